@@ -1,0 +1,30 @@
+# Sourced by the other scripts. Sets $root and $venv, and defines `prepare` and `isolated`.
+root=$(cd "$(dirname "$0")/.." && pwd)
+venv=${VENV:-$root/.venv}
+
+# prepare [EXTRAS]: install the checkout into $venv, again only when pyproject.toml changes.
+prepare() {
+    stamp="$venv/installed-${1:-base}"
+    if ! cmp -s "$root/pyproject.toml" "$stamp"; then
+        python=${PYTHON:-python3}
+        "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' || {
+            echo "codedcache needs Python 3.11 or newer; set PYTHON to one." >&2
+            exit 1
+        }
+        echo "Setting up $venv" >&2
+        [ -x "$venv/bin/pip" ] || "$python" -m venv "$venv"
+        "$venv/bin/pip" install --quiet --disable-pip-version-check -e "$root${1:+[$1]}" >&2
+        cp "$root/pyproject.toml" "$stamp"
+    fi
+    PATH="$venv/bin:$PATH:/usr/sbin:/sbin"
+}
+
+# isolated COMMAND...: become COMMAND, in a network namespace of its own where that is allowed.
+isolated() {
+    for flags in -n -rn; do
+        if unshare "$flags" ip link set lo up 2>/dev/null; then
+            exec unshare "$flags" sh -c 'ip link set lo up && exec "$@"' sh "$@"
+        fi
+    done
+    exec "$@"
+}
