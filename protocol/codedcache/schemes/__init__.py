@@ -1,0 +1,1 @@
+"""Coded caching schemes as placement delivery arrays, and the planner that chooses one."""

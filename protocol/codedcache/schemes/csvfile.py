@@ -1,0 +1,219 @@
+"""Arrays as text: F rows of K cells, each `*` or a label.
+
+Reading accepts what spreadsheets and editors save. Whatever surrounds the array is left out
+only when it cannot be part of it; where it could be, the error says how to settle it.
+"""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from typing import NamedTuple
+
+import numpy as np
+
+from codedcache.errors import ArrayError
+from codedcache.schemes.array import STAR, Array
+from codedcache.schemes.custom import check_size
+from codedcache.schemes.limits import MAX_CLIENTS, MAX_CUSTOM_CELLS, MAX_PACKETS
+from codedcache.units import counted, printable
+
+MAX_FILE_BYTES = 64 * 2**20
+
+_MAX_LINE = 65_536
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_STARS = frozenset(("*", "∗", "＊", "★", "⋆", "'*", "'*'", "\\*"))
+_NUMBER = re.compile(r"\+?0*([0-9]{1,18})(?:[.,]0{1,2})?")
+_CLIENT = re.compile(r"(client|user|cache|node|col|column|[uck])[ _#=-]*\w?\d*", re.IGNORECASE)
+_CORNER = re.compile(r"|(packets?|rows?|subfiles?|index|f)([ /\\].*)?", re.IGNORECASE)
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def write_array(array: Array) -> str:
+    return "".join(
+        ",".join(["*" if cell == STAR else str(cell) for cell in row.tolist()]) + "\n"
+        for row in array.cells
+    )
+
+
+def read_array(data: bytes) -> Array:
+    """The valid array in a file's bytes. Messages count rows and columns as a spreadsheet does."""
+    if len(data) > MAX_FILE_BYTES:
+        raise ArrayError(f"The file is over {MAX_FILE_BYTES >> 20} MiB, too large for an array.")
+    rows = _without_titles(_split(_decode(data)))
+    margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
+    for row in rows:
+        del row.cells[:margin]
+    if _has_row_names(rows):
+        margin += 1
+        for row in rows:
+            del row.cells[0]
+        if "*" not in rows[0].cells and _is_header(rows, margin, named=True):
+            del rows[0]
+    elif len(rows) > 1 and "*" not in rows[0].cells and _is_header(rows, margin, named=False):
+        del rows[0]
+    return _to_array(rows, margin)
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if not encoding and b"\0" in data[:64]:
+        encoding = "utf-16-be" if data[:64:2].count(0) > data[1:64:2].count(0) else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        # Labels are only compared, so any one-byte code page gives the same array.
+        text = "\0" if encoding else data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+    if data.startswith(b"PK\3\4") or re.search("[\0-\x08]", text):
+        raise ArrayError("The file is not text; save the array as CSV.")
+    return text.replace("\ufeff", "").replace("\u200b", "").removesuffix("\x1a")
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    for number, line in enumerate(io.StringIO(text, newline=None), 1):
+        if len(line) > _MAX_LINE or number > 4 * MAX_PACKETS:
+            raise ArrayError(f"The file is too large for an array at row {number}.")
+        if line.strip() and not re.match(r'\s*"?(#(?!\w)|sep=)', line):
+            yield number, line.rstrip("\n")
+
+
+def _cells(number: int, line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = " ".join(line.split())
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error as error:
+        raise ArrayError(f"Row {number} is not CSV: {error}.") from None
+    cells = ["*" if cell in _STARS else cell for cell in map(str.strip, cells)]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _split(text: str) -> list[_Row]:
+    lines = _lines(text)
+    sample = list(islice(lines, 200))
+
+    def merit(delimiter: str) -> tuple[int, int]:
+        rows = [_cells(number, line, delimiter) for number, line in sample]
+        clean = sum(cell == "*" or cell.isdigit() for row in rows for cell in row)
+        return sum(row.count("*") for row in rows), clean + sum(len(row) > 1 for row in rows[-1:])
+
+    delimiter = max(_DELIMITERS, key=merit)
+    rows, total = [], 0
+    for number, line in chain(sample, lines):
+        if cells := _cells(number, line, delimiter):
+            rows.append(_Row(number, cells))
+            total += len(cells)
+            if total > MAX_CUSTOM_CELLS + 4 * MAX_PACKETS or len(rows) > MAX_PACKETS + MAX_CLIENTS:
+                check_size(len(rows), -(-total // len(rows)))
+    if not rows:
+        raise ArrayError("The file holds no array; write F rows of K cells, each * or a label.")
+    return rows
+
+
+def _numbers(cells: Iterable[str]) -> bool:
+    """Whether the cells hold no word."""
+    return all(cell in ("*", "") or _NUMBER.fullmatch(cell) for cell in set(cells))
+
+
+def _words(cells: Iterable[str]) -> bool:
+    """Whether the cells hold no number."""
+    return not any(map(_NUMBER.fullmatch, set(cells)))
+
+
+def _without_titles(rows: list[_Row]) -> list[_Row]:
+    """A title has words and no star, and is not as wide as the array."""
+    width = len(next((row for row in rows if "*" in row.cells), rows[-1]).cells)
+    start = 0
+    while (cells := rows[start].cells) and len(cells) != width:
+        if "*" in cells or _numbers(cells):
+            break
+        start += 1
+    for row in rows[start:]:
+        if len(row.cells) != len(rows[start].cells):
+            raise ArrayError(
+                f"Row {row.line} has {counted(len(row.cells), 'cell')} and row {rows[start].line} "
+                f"has {len(rows[start].cells)}; give each row one cell, * or a label, for each "
+                "client, and start any other line with '# '."
+            )
+    return rows[start:]
+
+
+def _has_row_names(rows: list[_Row]) -> bool:
+    names = [row.cells[0] for row in rows]
+    if len(rows) < 2 or len(rows[0].cells) < 2 or "*" in names:
+        return False
+    if "*" not in rows[0].cells and _CORNER.fullmatch(names[0]):
+        return True
+    if not _words(names):
+        return False
+    if _numbers(cell for row in rows[1:] for cell in row.cells[1:]):
+        return True
+    if any("*" in row.cells for row in rows):
+        raise ArrayError(
+            "The first column has no star, so it could be row names or a client that caches "
+            "nothing; delete the names, or write the labels as numbers."
+        )
+    return False
+
+
+def _is_header(rows: list[_Row], margin: int, named: bool) -> bool:
+    """Whether a first row without a star names the clients, or is a packet nobody caches."""
+    first, body = rows[0].cells, {cell for row in rows[1:] for cell in row.cells} - {"*"}
+    if not _numbers(first):
+        if _words(first) and (_numbers(body) or all(map(_CLIENT.fullmatch, first))):
+            return True
+        if not _words(first) or not any("*" in row.cells for row in rows):
+            return False
+        raise ArrayError(
+            f"Row {rows[0].line} has no star, so it could be a header or a packet that nobody "
+            "caches; start a header with '# ', or write the labels as numbers."
+        )
+    if not any(first == [str(k + base) for k in range(len(first))] for base in (0, 1)):
+        return False
+    if body and _words(body):
+        return True
+    if body.isdisjoint(first):
+        return named
+    # As labels these numbers would conflict. They are a header if a regular array is left.
+    stars = (_to_array(rows[1:], margin).cells == STAR).sum(axis=0)
+    return named or bool(0 < stars.min() == stars.max())
+
+
+def _to_array(rows: list[_Row], margin: int) -> Array:
+    check_size(len(rows), len(rows[0].cells))
+    spellings = dict.fromkeys(cell for row in rows for cell in row.cells)
+    if "" in spellings:
+        row = next(row for row in rows if "" in row.cells)
+        raise ArrayError(
+            f"The cell at row {row.line}, column {margin + row.cells.index('') + 1} is empty; "
+            "write * for a cached packet, or a label."
+        )
+    spellings.pop("*", None)
+    names = {x: match[1] if (match := _NUMBER.fullmatch(x)) else x for x in spellings}
+    distinct = list(dict.fromkeys(names.values()))
+    if _numbers(distinct):
+        distinct.sort(key=int)
+    labels = {name: label for label, name in enumerate(distinct)}
+    codes = {"*": STAR} | {spelling: labels[name] for spelling, name in names.items()}
+    array = Array(np.array([[codes[cell] for cell in row.cells] for row in rows], dtype=np.int32))
+
+    def name(cell: tuple[int, int]) -> str:
+        row, k = rows[cell[0]], cell[1]
+        return f"row {row.line}, column {margin + k + 1} ('{printable(row.cells[k][:20])}')"
+
+    array.validate(name)
+    return array

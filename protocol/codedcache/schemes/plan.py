@@ -1,0 +1,195 @@
+"""A plan: the recipe for an array, with its figures known before anything is built.
+
+A spec is a plan as plain data. It is stored and sent, so a given spec builds the same cells in
+every release, and a spec that is read is checked against the limits first.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, fields
+from fractions import Fraction
+from functools import cached_property
+from typing import Any, Self
+
+from codedcache.errors import SchemeError
+from codedcache.schemes.array import Array
+from codedcache.schemes.compose import Groups, Layer, stack
+from codedcache.schemes.custom import Custom
+from codedcache.schemes.families import FAMILIES
+from codedcache.schemes.family import Family
+from codedcache.schemes.limits import (
+    MAX_CELLS,
+    MAX_CLIENTS,
+    MAX_CUSTOM_CELLS,
+    MAX_PACKETS,
+    MAX_WIDTH,
+    most_packets,
+)
+from codedcache.schemes.uncoded import Uncoded
+
+__all__ = ["MAX_CELLS", "MAX_CLIENTS", "MAX_CUSTOM_CELLS", "MAX_PACKETS", "Plan"]
+
+SPEC_VERSION = 1
+_MAX_PARTS = 4  # layers in a spec, and kinds of group in a layer
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Layers, one above the other, that each span all the clients."""
+
+    layers: tuple[Layer, ...]
+
+    def __post_init__(self) -> None:
+        if len({layer.K for layer in self.layers}) != 1 or self.K > MAX_CLIENTS:
+            raise SchemeError(
+                f"A plan's layers must all serve the same 1 to {MAX_CLIENTS} clients."
+            )
+        bases = [each.base for layer in self.layers for each in layer.groups]
+        if (
+            most_packets(self.K) < self.F
+            or any(most_packets(base.K) < base.F for base in bases)
+            or sum(base.F * base.K for base in bases) > 4 * MAX_CELLS
+        ):
+            raise SchemeError(
+                f"The plan is too large to build: the limits are {MAX_PACKETS:,} packets "
+                f"and {MAX_CELLS:,} cells."
+            )
+        if any(isinstance(base, Custom) for base in bases) and not self.base:
+            raise SchemeError("A custom array cannot be grouped or stacked.")
+
+    @classmethod
+    def of(cls, source: Family | Array) -> Self:
+        """The plan for one array of a family, or for a custom array, which is validated."""
+        base = Custom.of(source) if isinstance(source, Array) else source
+        return cls((Layer((Groups(base, base.K),)),))
+
+    @property
+    def K(self) -> int:
+        return self.layers[0].K
+
+    @cached_property
+    def F(self) -> int:
+        return sum(layer.F for layer in self.layers)
+
+    @cached_property
+    def transmissions(self) -> int:
+        return sum(layer.transmissions for layer in self.layers)
+
+    @property
+    def R(self) -> Fraction:
+        return Fraction(self.transmissions, self.F)
+
+    @cached_property
+    def cache(self) -> Fraction:
+        """The share of each file in the fullest cache."""
+        columns = zip(*(layer.stars() for layer in self.layers), strict=True)
+        return Fraction(max(map(sum, columns)), self.F)
+
+    @property
+    def base(self) -> Family | None:
+        """The family's array, if the plan is that and nothing more."""
+        first = self.layers[0].groups[0]
+        alone = first.base.K == first.clients == self.K and first.base.F == self.F
+        return first.base if alone else None
+
+    @cached_property
+    def scheme(self) -> str:
+        """The family; of several, the coding one that covers the most cells."""
+        cells = Counter({Uncoded.name: 0})
+        for layer in self.layers:
+            for each in layer.groups:
+                if not isinstance(each.base, Uncoded):
+                    cells[each.base.name] += layer.F * each.clients
+        return cells.most_common(1)[0][0]
+
+    def describe(self) -> str:
+        if len(self.layers) == 1:
+            return self.layers[0].describe()
+        return " + ".join(f"{Fraction(x.F, self.F)} {x.describe()}" for x in self.layers)
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "scheme": self.scheme,
+            "K": self.K,
+            "F": self.F,
+            "transmissions": self.transmissions,
+            "cache": str(self.cache),
+            "R": str(self.R),
+            **(self.base.parameters() if self.base else {}),
+            "description": self.describe(),
+        }
+
+    def build(self) -> Array:
+        return Array(stack(self.layers))
+
+    def to_spec(self) -> dict[str, Any]:
+        if isinstance(self.base, Custom):
+            return {"version": SPEC_VERSION, "K": self.K, "F": self.F, "cells": self.base.text}
+        layers = [
+            {"copies": layer.copies, "groups": [_groups_spec(each) for each in layer.groups]}
+            for layer in self.layers
+        ]
+        return {"version": SPEC_VERSION, "layers": layers}
+
+    @classmethod
+    def from_spec(cls, spec: object) -> Self:
+        """The plan for untrusted data, or SchemeError."""
+        if not isinstance(spec, dict):
+            raise _malformed("it is not a map")
+        if _number(spec, "version", 2**31) != SPEC_VERSION:
+            raise SchemeError(
+                f"The plan has format {spec['version']} and this release reads format "
+                f"{SPEC_VERSION}; upgrade codedcache."
+            )
+        if "cells" in spec:
+            _expect_keys(spec, "version", "K", "F", "cells")
+            if not isinstance(spec["cells"], str):
+                raise _malformed("its cells are not text")
+            F, K = _number(spec, "F", MAX_PACKETS), _number(spec, "K", MAX_CLIENTS)
+            return cls.of(Custom.unpack(F, K, spec["cells"]))
+        _expect_keys(spec, "version", "layers")
+        return cls(tuple(map(_read_layer, _maps(spec, "layers"))))
+
+
+def _groups_spec(groups: Groups) -> dict[str, Any]:
+    return {"family": groups.base.name, "clients": groups.clients, **groups.base.parameters()}
+
+
+def _read_layer(spec: dict[Any, Any]) -> Layer:
+    _expect_keys(spec, "copies", "groups")
+    groups = tuple(map(_read_groups, _maps(spec, "groups")))
+    return Layer(groups, _number(spec, "copies", MAX_PACKETS))
+
+
+def _read_groups(spec: dict[Any, Any]) -> Groups:
+    name = spec.get("family")
+    if not isinstance(name, str) or name not in FAMILIES:
+        raise SchemeError("The plan names a family that this release lacks; upgrade codedcache.")
+    keys = [field.name for field in fields(FAMILIES[name])]
+    _expect_keys(spec, "family", "clients", *keys)
+    base = FAMILIES[name](*(_number(spec, key, MAX_WIDTH) for key in keys))
+    return Groups(base, _number(spec, "clients", MAX_CLIENTS))
+
+
+def _expect_keys(spec: dict[Any, Any], *keys: str) -> None:
+    if spec.keys() != set(keys):
+        raise _malformed(f"expected the fields {', '.join(keys)}")
+
+
+def _number(spec: dict[Any, Any], key: str, most: int) -> int:
+    value = spec.get(key)
+    if type(value) is not int or not 0 <= value <= most:
+        raise _malformed(f"{key} must be a whole number up to {most:,}")
+    return value
+
+
+def _maps(spec: dict[Any, Any], key: str) -> list[dict[Any, Any]]:
+    value = spec[key]
+    if not isinstance(value, list | tuple) or not 1 <= len(value) <= _MAX_PARTS:
+        raise _malformed(f"it must have 1 to {_MAX_PARTS} {key}")
+    if not all(isinstance(each, dict) for each in value):
+        raise _malformed(f"its {key} must be maps")
+    return list(value)
+
+
+def _malformed(reason: str) -> SchemeError:
+    return SchemeError(f"The plan is malformed: {reason}.")
