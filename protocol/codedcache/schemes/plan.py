@@ -104,7 +104,7 @@ class Plan:
     def describe(self) -> str:
         if len(self.layers) == 1:
             return self.layers[0].describe()
-        return " + ".join(f"{Fraction(x.F, self.F)} {x.describe()}" for x in self.layers)
+        return ", and ".join(f"{x.describe()} for {100 * x.F / self.F:.4g}%" for x in self.layers)
 
     def summary(self) -> dict[str, Any]:
         return {

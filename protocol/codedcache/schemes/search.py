@@ -65,7 +65,7 @@ def frontier(clients: int, families: tuple[type[Family], ...], max_packets: int)
         if min(max_packets, most_packets(base.K)) >= base.F
     ]
     # The sort below is stable, so that among equals the plainest layer stays.
-    bases.sort(key=lambda base: (base.K != clients, -min(base.K, clients)))
+    bases.sort(key=lambda base: (clients != base.K, -min(base.K, clients)))
     even = [Layer((Groups(x, clients),)) for x in bases if -clients % x.K <= x.spare]
     points = map(_point, [*even, *_uneven(clients, bases, max_packets)])
     kept: list[Point] = []
@@ -97,7 +97,7 @@ def _uneven(clients: int, bases: Sequence[Family], max_packets: int) -> Iterator
         tails = np.flatnonzero(-rest % K <= spare)
         tails = tails[np.lexsort((K[tails] != rest, F[tails], cost[tails]))]
         tail_share = share[tails]
-        for head in np.flatnonzero((clients > K) & (clients % K == rest)):
+        for head in np.flatnonzero((clients > K) & (clients % K == rest)).tolist():
             allowed = tails[tail_share <= share[head]][:256]
             height = np.lcm(F[allowed], F[head])
             # The lowest R at any height, and the lowest that leaves room for memory sharing.

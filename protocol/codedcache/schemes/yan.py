@@ -68,7 +68,8 @@ class Yan(Family):
 
     def _entries(self, head: Cells, excess: Cells | int) -> list[Cells]:
         entries = [head // self.q**u % self.q for u in range(self.m)]
-        return [*entries, (np.sum(entries, axis=0, dtype=np.int32) + excess) % self.q]
+        last: Cells = np.add.reduce(entries, dtype=np.int32) + excess
+        return [*entries, last % self.q]
 
     def _small_caches(self) -> Cells:
         """Rows have no excess. Setting entry u to v gives a label, which has one."""

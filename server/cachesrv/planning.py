@@ -1,0 +1,168 @@
+"""From the options that `plan`, `serve` and `demo` share to a plan and its rivals."""
+
+import os
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+from codedcache.errors import ArrayError, SchemeError, UsageError
+from codedcache.schemes.csvfile import MAX_FILE_BYTES, read_array
+from codedcache.schemes.families import FAMILIES
+from codedcache.schemes.family import Family
+from codedcache.schemes.limits import DEFAULT_MAX_PACKETS, most_packets
+from codedcache.schemes.mn import optimum
+from codedcache.schemes.plan import Plan
+from codedcache.schemes.planner import SCHEMES, bounded_settings, check_request, choose_plan
+from codedcache.units import counted, parse_share, printable
+
+DEFAULT_SHARE = Fraction(1, 2)
+
+
+def resolve_plan(
+    clients: int | None,
+    cache: str | None,
+    scheme: str | None,
+    n: int | None,
+    max_packets: int | None,
+    library_bytes: int | None,
+    default_clients: int = 4,
+) -> Plan:
+    """The plan for raw command-line values, where None means that the option was not given."""
+    if scheme is not None and _names_a_file(scheme):
+        return _custom_plan(scheme, clients, cache, n, max_packets, library_bytes)
+    clients = default_clients if clients is None else clients
+    scheme = "auto" if scheme is None else scheme
+    max_packets = DEFAULT_MAX_PACKETS if max_packets is None else max_packets
+    check_request(clients, scheme, n, max_packets)
+    share = resolve_share(cache, library_bytes)
+    if _is_size(cache) and (scheme == "bounded" or n is not None):
+        share = Fraction(int(share * clients), clients)
+    return choose_plan(clients, share, scheme, n, max_packets)
+
+
+def resolve_share(cache: str | None, library_bytes: int | None) -> Fraction:
+    """The most that `--cache` lets a client hold, as a share of the library."""
+    share = DEFAULT_SHARE if cache is None else parse_share(cache)
+    if isinstance(share, Fraction):
+        return share
+    if library_bytes is None:
+        raise UsageError(
+            f"--cache {cache} is a size, which needs a library to compare with; "
+            "name the library folder, or give a share such as 1/2."
+        )
+    return Fraction(1) if share >= library_bytes else Fraction(share, library_bytes)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One line of a comparison. A scheme that does not fit is known only by its formulas."""
+
+    name: str
+    figures: Plan | Family
+    chosen: bool
+    fits: bool = True
+
+    @property
+    def gain(self) -> Fraction | None:
+        """How many times less it sends than unicast with the same caches."""
+        x = self.figures
+        return x.K * (1 - x.cache) / x.R if x.R else None
+
+    def distance(self, share: Fraction) -> Fraction | None:
+        """R as a multiple of the lowest that the share allows at any F."""
+        best = optimum(self.figures.K, share)
+        return self.figures.R / best if best else None
+
+    def summary(self) -> dict[str, Any]:
+        x = self.figures
+        return {
+            "name": self.name,
+            "description": x.describe(),
+            "F": x.F,
+            "transmissions": x.transmissions,
+            "cache": str(x.cache),
+            "R": str(x.R),
+            "fits": self.fits,
+            "chosen": self.chosen,
+        }
+
+
+def packet_limit(clients: int, max_packets: int | None) -> int:
+    return min(max_packets or DEFAULT_MAX_PACKETS, most_packets(clients))
+
+
+def family_plan(name: str, clients: int, share: Fraction, limit: int) -> Plan | None:
+    """The best plan of one family within the share and the limit on F, if it has one."""
+    if name == "bounded":
+        share = Fraction(int(share * clients), clients)
+    try:
+        return choose_plan(clients, share, name, max_packets=limit)
+    except SchemeError:
+        return None
+
+
+def compare_families(chosen: Plan, share: Fraction, limit: int) -> list[Candidate]:
+    """The best plan of each family, and the chosen one if it is none of them."""
+    candidates = [
+        Candidate(name, plan, plan == chosen)
+        for name in FAMILIES
+        if (plan := family_plan(name, chosen.K, share, limit)) and plan.scheme == name
+    ]
+    if not any(each.chosen for each in candidates):
+        name = chosen.scheme if chosen.base else "auto"
+        candidates.insert(0, Candidate(name, chosen, True))
+    return candidates
+
+
+def compare_n(chosen: Plan, limit: int) -> list[Candidate]:
+    """The paper's scheme for every n."""
+    return [
+        Candidate(f"n={each.n}", each, each == chosen.base, limit >= each.F)
+        for each in bounded_settings(chosen.K, chosen.cache)
+    ]
+
+
+def _names_a_file(scheme: str) -> bool:
+    return scheme not in SCHEMES and ("." in scheme or "/" in scheme or os.path.isfile(scheme))
+
+
+def _is_size(cache: str | None) -> bool:
+    return cache is not None and not isinstance(parse_share(cache), Fraction)
+
+
+def _custom_plan(
+    path: str,
+    clients: int | None,
+    cache: str | None,
+    n: int | None,
+    max_packets: int | None,
+    library_bytes: int | None,
+) -> Plan:
+    name = printable(path)
+    if n is not None:
+        raise UsageError(f"--n belongs to the bounded scheme; drop it or --scheme {name}.")
+    try:
+        with Path(path).open("rb") as file:
+            plan = Plan.of(read_array(file.read(MAX_FILE_BYTES + 1)))
+    except OSError as error:
+        raise UsageError(f"Cannot read the array {name}: {error.strerror}.") from None
+    except ArrayError as error:
+        raise ArrayError(f"{name}: {error}") from None
+    if clients is not None and clients != plan.K:
+        raise SchemeError(
+            f"{name} has {counted(plan.K, 'column')}, one for each client, "
+            f"but --clients is {clients}; drop --clients."
+        )
+    if cache is not None:
+        share = resolve_share(cache, library_bytes)
+        if plan.cache > share if _is_size(cache) else plan.cache != share:
+            raise SchemeError(
+                f"{name} caches {plan.cache} of the library, but --cache is {cache}; drop --cache."
+            )
+    if max_packets is not None and max_packets < plan.F:
+        raise SchemeError(
+            f"{name} has {counted(plan.F, 'row')}, one for each packet, "
+            f"but --max-packets is {max_packets}; drop --max-packets."
+        )
+    return plan
