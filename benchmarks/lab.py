@@ -166,7 +166,7 @@ class Lab:
         where.batch("tc", f"qdisc add dev {device} root {bucket}")
 
     def shape_server(self, rate: str | None) -> None:
-        """Limit the server's own interface, with a 50 ms queue whose filling its sockets feel."""
+        """Limit the server's interface. Its sockets feel the queue: 50 ms, at least 128 frames."""
         self.rate = rate
         self._shape(self.server, "eth0", rate, 0.05, 128)
 

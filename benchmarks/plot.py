@@ -26,7 +26,7 @@ def draw(results: list[Result], path: Path) -> None:
         seconds = [result.median(tool) for tool in tools]
         colours = ["#1769aa" if tool == PRODUCT else "#b0b7bf" for tool in tools]
         labels = [
-            f"{result.median(tool):.1f} s, {result.median(tool, 'wire_bytes') / 1e6:,.0f} MB"
+            f"{result.median(tool):.2f} s, {result.median(tool, 'wire_bytes') / 1e6:,.0f} MB"
             for tool in tools
         ]
         panel.bar_label(panel.barh(tools, seconds, color=colours), labels, padding=4, fontsize=9)

@@ -9,7 +9,7 @@ import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Self
 
@@ -135,3 +135,13 @@ class Process:
         if error and not succeeded and (lines := self.stderr.splitlines()[-_LAST_LINES:]):
             error.add_note("\n".join(f"{self.name}: {line}" for line in lines))
         self._files.close()
+
+
+def wait_all(processes: Sequence[Process], server: Process) -> None:
+    """Wait for all to succeed. The first to fail, or the end of their server, stops the wait."""
+
+    def finished() -> bool:
+        ended = [process.wait() for process in processes if not process.running]
+        return len(ended) == len(processes)
+
+    server.wait_for(finished, "end of its clients", TIMEOUT)

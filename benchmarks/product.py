@@ -13,7 +13,7 @@ from typing import Any
 
 from benchmarks.library import Demands
 from benchmarks.namespace import Argument, Namespace
-from benchmarks.process import BenchError, Process
+from benchmarks.process import BenchError, Process, wait_all
 from benchmarks.testbed import Testbed, Transfer, span
 
 PRODUCT = "codedcache"
@@ -142,7 +142,8 @@ class Deployment:
                 stack.enter_context(self.client(number, "sync", "--json"))
                 for number in range(self.count)
             ]
-            results = [json.loads(sync.wait().stdout) for sync in syncs]
+            wait_all(syncs, server)
+            results = [json.loads(sync.stdout) for sync in syncs]
             sent = host.tx_bytes() - before
         return Placement(
             seconds=max(result["seconds"] for result in results),
@@ -188,7 +189,8 @@ class Deployment:
                 joins.append(stack.enter_context(join))
             if meanwhile:
                 meanwhile(joins)
-            finished = [joins[number].wait() for number in expected]
+            finished = [joins[number] for number in expected]
+            wait_all(finished, server)
             server.wait_for(reported, "report of every client as verified", 60)
             sent = host.tx_bytes() - before
         reports = self.reports()

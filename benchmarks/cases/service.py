@@ -7,7 +7,7 @@ from functools import partial
 from benchmarks.bench import Bench, Case
 from benchmarks.library import GIB, KIB, MIB, Demands
 from benchmarks.peers import CACHED_HTTP, UFTP
-from benchmarks.process import BenchError, Process
+from benchmarks.process import BenchError, Process, wait_all
 from benchmarks.product import PRODUCT, Deployment, launch
 
 _SEED = 1
@@ -141,8 +141,7 @@ def _fetch_once(deployment: Deployment, server: Process, number: int) -> None:
             stack.enter_context(deployment.client(client, "join", *demands[client], "--out", out))
             for client, out in enumerate(outs)
         ]
-        for join in joins:
-            join.wait()
+        wait_all(joins, server)
         server.wait_for(lambda: len(deployment.reports()) >= number, f"report {number}", 30)
 
 
