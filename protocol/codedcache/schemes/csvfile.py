@@ -85,7 +85,7 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(io.StringIO(text, newline=None), 1):
         if len(line) > _MAX_LINE or number > 4 * MAX_PACKETS:
             raise ArrayError(f"The file is too large for an array at row {number}.")
-        if line.strip() and not re.match(r'\s*"?(#(?!\w)|sep=)', line):
+        if line.strip() and not re.match(r'\s*"?(#(?!\w)|sep=|```)', line):
             yield number, line.rstrip("\n")
 
 

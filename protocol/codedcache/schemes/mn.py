@@ -23,8 +23,9 @@ class MN(Family):
 
     @classmethod
     def candidates(cls, clients: int, max_packets: int) -> Iterator[Self]:
-        for K in range(1, 2 * clients + 1):
-            for t in range(K // 2 + 1):
+        # Memory sharing does better than a much wider array, and t = 0 is alike at any width.
+        for K in range(1, clients + min(clients, 16) + 1):
+            for t in range(0 if K in (1, clients) else 1, K // 2 + 1):
                 if comb(K, t) > max_packets:
                     break
                 yield from (cls(K, each) for each in sorted({t, K - t}))

@@ -6,6 +6,7 @@ from fractions import Fraction
 from codedcache.errors import SchemeError
 from codedcache.schemes.bounded import Bounded
 from codedcache.schemes.families import FAMILIES
+from codedcache.schemes.family import Family
 from codedcache.schemes.limits import DEFAULT_MAX_PACKETS, MAX_CLIENTS, most_packets
 from codedcache.schemes.mn import MN
 from codedcache.schemes.plan import Plan
@@ -37,8 +38,10 @@ def choose_plan(
     if scheme == Bounded.name or n is not None:
         return Plan.of(_choose_bounded(clients, cache, n, limit))
     if scheme != "auto":
-        return best_plan(clients, cache, tuple(dict.fromkeys((FAMILIES[scheme], Uncoded))), limit)
-    plan = best_plan(clients, cache, tuple(FAMILIES.values()), limit)
+        return best_plan(clients, cache, _alone(scheme), limit)
+    # The search is not exhaustive, so a family can do better alone than in the common pool.
+    pools = [tuple(FAMILIES.values()), *(_alone(x) for x in FAMILIES if x != Bounded.name)]
+    plan = min((best_plan(clients, cache, x, limit) for x in pools), key=lambda x: (x.R, x.F))
     if isinstance(plan.base, MN):
         return Plan.of(Bounded(clients, plan.base.t, plan.base.t))
     return plan
@@ -69,6 +72,11 @@ def bounded_settings(clients: int, cache: Fraction) -> list[Bounded]:
             "or --scheme auto without --n."
         )
     return [Bounded(clients, int(t), n) for n in range(int(t) + 1)]
+
+
+def _alone(scheme: str) -> tuple[type[Family], ...]:
+    """One family, with uncoded packets for the shares beyond its own."""
+    return tuple(dict.fromkeys((FAMILIES[scheme], Uncoded)))
 
 
 def _choose_bounded(clients: int, cache: Fraction, n: int | None, limit: int) -> Bounded:

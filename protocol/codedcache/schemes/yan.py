@@ -27,9 +27,7 @@ class Yan(Family):
 
     def __post_init__(self) -> None:
         if self.q < 2 or self.K % self.q or self.m < 1 or self.large not in (0, 1):
-            raise SchemeError(
-                f"{self.describe()} needs q ≥ 2, K = q(m + 1) with m ≥ 1, and large as 0 or 1."
-            )
+            raise SchemeError("yan needs q ≥ 2, K = q(m + 1) with m ≥ 1, and large as 0 or 1.")
 
     @classmethod
     def candidates(cls, clients: int, max_packets: int) -> Iterator[Self]:

@@ -161,7 +161,8 @@ def _verdict(chosen: "Plan", best: Fraction) -> str:
     sentences = [
         f"Chosen: {chosen.describe()}.",
         f"It cuts a file into F = {counted(chosen.F, 'packet')} and sends "
-        f"{counted(chosen.transmissions, 'packet')} to serve every client a different file: R = {chosen.R}.",
+        f"{counted(chosen.transmissions, 'packet')} to serve every client "
+        f"a different file: R = {chosen.R}.",
         "Gain is over unicast with the same caches. "
         f"The optimum at any F is R = {float(best):.3f}.",
     ]
