@@ -1,0 +1,97 @@
+"""Messages as length-prefixed msgpack. Parsing gives a well-typed message or ProtocolError."""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any, get_args, get_origin
+
+import msgpack
+
+from codedcache.errors import ProtocolError
+from codedcache.messages import KINDS, MAX_LIST, MAX_ROUND_SEGMENTS, Message, Signed
+from codedcache.segments import MAX_SEGMENT_BYTES, Buffer
+
+HELLO_BYTES = 1 << 10
+CLIENT_FRAME_BYTES = 1 << 20
+SERVER_FRAME_BYTES = MAX_SEGMENT_BYTES + (1 << 20)
+HEARTBEAT = bytes(4)
+
+_NUMBERS = {kind: number for number, kind in KINDS.items()}
+
+
+def pack(message: Message) -> bytes:
+    body: bytes = msgpack.packb((_NUMBERS[type(message)], *message))
+    return len(body).to_bytes(4) + body
+
+
+def unpack(body: Buffer, max_list: int = MAX_ROUND_SEGMENTS) -> Message:
+    try:
+        number, *fields = msgpack.unpackb(
+            body,
+            use_list=False,
+            max_array_len=min(max_list, len(body)),
+            max_map_len=min(256, len(body)),
+            max_ext_len=0,
+        )
+        message: Message = _converter(KINDS[number])(tuple(fields))
+    except (ValueError, TypeError, KeyError, msgpack.UnpackException):
+        raise ProtocolError("The peer sent a malformed message.") from None
+    return message
+
+
+class FrameReader:
+    """Cuts a byte stream into messages. A frame over `limit` is refused at its length."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self._buffer = bytearray()
+
+    def feed(self, data: Buffer) -> None:
+        self._buffer += data
+
+    def __iter__(self) -> Iterator[tuple[Message, int]]:
+        """The complete messages so far, with their sizes. Heartbeats are skipped."""
+        while len(self._buffer) >= 4:
+            size = int.from_bytes(self._buffer[:4])
+            if size > self.limit:
+                raise ProtocolError(
+                    f"The peer sent a frame of {size:,} bytes; the limit is {self.limit:,}."
+                )
+            if len(self._buffer) < 4 + size:
+                return
+            if not size:
+                del self._buffer[:4]
+                continue
+            max_list = MAX_LIST if self.limit <= CLIENT_FRAME_BYTES else MAX_ROUND_SEGMENTS
+            with memoryview(self._buffer)[4 : 4 + size] as body:
+                message = unpack(body, max_list)
+            del self._buffer[: 4 + size]
+            yield message, size
+
+
+@cache
+def _converter(kind: Any) -> Callable[[Any], Any]:
+    """A function that returns a value as that type, or raises TypeError or ValueError."""
+    if get_origin(kind) is tuple:
+        item = _converter(get_args(kind)[0])
+        return lambda value: tuple(map(item, _exactly(tuple, value)))
+    if hasattr(kind, "_fields"):
+        fields = [_converter(field) for field in kind.__annotations__.values()]
+        return lambda value: kind(
+            *[convert(part) for convert, part in zip(fields, _exactly(tuple, value), strict=False)]
+        )
+    if kind is int:
+        return _natural
+    plain = int if kind is Signed else get_origin(kind) or kind
+    return lambda value: _exactly(plain, value)
+
+
+def _exactly(kind: type, value: Any) -> Any:
+    if type(value) is not kind:
+        raise TypeError
+    return value
+
+
+def _natural(value: Any) -> Any:
+    if type(value) is not int or not 0 <= value < 1 << 63:
+        raise ValueError
+    return value

@@ -1,0 +1,51 @@
+"""The invite: one string with a server's address, certificate fingerprint and secret."""
+
+import base64
+import re
+from typing import NamedTuple
+
+from codedcache.errors import UsageError
+
+FINGERPRINT_BYTES = 32
+SECRET_BYTES = 16
+
+_FORM = re.compile(
+    r"codedcache1://(?:\[([0-9A-Fa-f:.]{2,45}(?:%[\w.-]{1,32})?)\]|([\w.-]{1,253}))"
+    r":([0-9]{1,5})/([\w-]{64})",
+    re.ASCII,
+)
+
+
+def format_address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+class Invite(NamedTuple):
+    host: str
+    port: int
+    fingerprint: bytes  # SHA-256 of the certificate.
+    secret: bytes
+
+    @classmethod
+    def parse(cls, text: str) -> "Invite":
+        """Raises UsageError, which never repeats the text: it may hold most of a secret."""
+        match = _FORM.fullmatch(text.strip())
+        if not match or not 0 < int(match[3]) < 65536:
+            raise UsageError(
+                "That is not a whole invite; copy the line that `cachesrv invite` prints, "
+                "which starts with codedcache1://."
+            )
+        token = base64.urlsafe_b64decode(match[4])
+        host = match[1] or match[2]
+        return cls(host, int(match[3]), token[:FINGERPRINT_BYTES], token[FINGERPRINT_BYTES:])
+
+    @property
+    def address(self) -> str:
+        return format_address(self.host, self.port)
+
+    def reveal(self) -> str:
+        token = base64.urlsafe_b64encode(self.fingerprint + self.secret).decode()
+        return f"codedcache1://{self.address}/{token}"
+
+    def __repr__(self) -> str:
+        return f"<invite to {self.address}>"

@@ -1,0 +1,186 @@
+"""A round: one delivery phase, over the segments that the waiting clients get next.
+
+A client's demand is one or more segments side by side, so small files share a round. Clients
+that hold their share of each other's segments are coded together. The others get the packets
+they lack uncoded, after the X_T, each packet once. A stale cache thus costs only bytes.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from itertools import accumulate
+from operator import and_
+
+import numpy as np
+from numpy.typing import NDArray
+
+from codedcache import packets
+from codedcache.engine import Engine
+from codedcache.errors import ProtocolError
+from codedcache.messages import Demand
+from codedcache.packets import Matrix, Rows
+from codedcache.segments import Buffer, Segment, packet_bytes
+
+Reader = Callable[[Segment], Buffer]
+
+
+class RoundCode:
+    """The layout of a round's stream. Server and clients derive it from the announcement."""
+
+    def __init__(
+        self, engine: Engine, segments: Sequence[Segment], demands: Sequence[Demand]
+    ) -> None:
+        self.segments = tuple(segments)
+        self.demands = {demand.client: demand for demand in demands}
+        self._engine = engine
+        self._check()
+        self._packet = [packet_bytes(segment.size, engine.F) for segment in segments]
+
+        numbers: dict[tuple[int, ...], int] = {}
+        vector: list[int | None] = [None] * engine.array.K
+        requesters: dict[int, list[int | None]] = {}
+        for demand in self.demands.values():
+            if demand.coded:
+                vector[demand.client] = numbers.setdefault(demand.segments, len(numbers))
+                continue
+            uncached = set(demand.uncached)
+            for i in demand.segments:
+                requesters.setdefault(i, []).append(None if i in uncached else demand.client)
+        self._bundles = list(numbers)
+        self._code = engine.code(tuple(vector), tuple(map(self._width, self._bundles)))
+        self.size = self._code.size
+        self.packets = self._code.packets
+
+        self._plain: dict[int, tuple[Rows, slice]] = {}
+        unions = {group: self._lacked_by(group) for group in set(map(tuple, requesters.values()))}
+        for i, clients in sorted(requesters.items()):
+            rows = unions[tuple(clients)]
+            size = packets.chosen_bytes(segments[i].size, engine.F, rows)
+            self._plain[i] = rows, slice(self.size, self.size + size)
+            self.size += size
+            self.packets += -(-size // self._packet[i])
+
+    @property
+    def bound_bytes(self) -> int:
+        """R·F × the largest packet."""
+        widest = max(self._width(demand.segments) for demand in self.demands.values())
+        return self._engine.array.transmissions * widest
+
+    def segments_for(self, client: int) -> list[Segment]:
+        return [self.segments[i] for i in self.demands[client].segments]
+
+    def encode(self, read: Reader) -> memoryview:
+        """The stream, from whole segments."""
+        F = self._engine.F
+        coded = self._code.encode(lambda demand: self._bundle(demand, read, F))
+        parts = [coded.data] if coded.size else []
+        for i, (rows, _) in self._plain.items():
+            parts.append(packets.choose(read(self.segments[i]), F, rows))
+        return parts[0] if len(parts) == 1 else memoryview(b"".join(parts))
+
+    def needed(self, client: int, piece_bytes: int) -> NDArray[np.bool_]:
+        """For each piece of the stream, whether the client needs it."""
+        demand = self.demands[client]
+        if demand.coded:
+            starts, ends = self._code.spans(client)
+        else:
+            places = [self._plain[i][1] for i in demand.segments]
+            spans = [(place.start, place.stop) for place in places if place.stop > place.start]
+            starts, ends = np.array(spans, np.intp).reshape(-1, 2).T
+        bins = -(-self.size // piece_bytes) + 1
+        opened = np.bincount(starts // piece_bytes, minlength=bins)
+        closed = np.bincount(-(-ends // piece_bytes), minlength=bins)
+        return np.cumsum(opened - closed)[:-1] > 0
+
+    def decode(self, client: int, stream: Buffer, share: Reader) -> list[memoryview]:
+        """The client's segments, unverified, from the stream and its shares."""
+        demand, cached = self.demands[client], self._engine.cached(client)
+        if demand.coded:
+            matrix = self._code.decode(
+                client,
+                np.frombuffer(stream, np.uint8),
+                lambda number: self._bundle(number, share, len(cached)),
+            )
+            edges = list(accumulate((self._packet[i] for i in demand.segments), initial=0))
+            return [
+                packets.flat(matrix[:, left:right], self.segments[i].size)
+                for i, left, right in zip(demand.segments, edges, edges[1:], strict=False)
+            ]
+        decoded = []
+        for i in demand.segments:
+            segment, (rows, place) = self.segments[i], self._plain[i]
+            data = memoryview(stream)[place]
+            if len(data) < segment.size:
+                parts = (cached, share(segment)), (rows, data)
+                data = packets.merge(segment.size, self._engine.F, *parts)
+            decoded.append(data)
+        return decoded
+
+    def _width(self, bundle: Sequence[int]) -> int:
+        return sum(self._packet[i] for i in bundle)
+
+    def _bundle(self, number: int, read: Reader, rows: int) -> Matrix:
+        return packets.side_by_side(
+            [
+                packets.as_matrix(read(self.segments[i]), rows, self._packet[i])
+                for i in self._bundles[number]
+            ]
+        )
+
+    def _lacked_by(self, clients: Sequence[int | None]) -> Rows:
+        """The rows that any of the clients lacks. None is a client without its share."""
+        lacked = np.zeros(self._engine.F, bool)
+        for client in clients:
+            lacked[slice(None) if client is None else self._engine.missing(client)] = True
+        return np.flatnonzero(lacked)
+
+    def _check(self) -> None:
+        if any(segment.size < 1 for segment in self.segments) or any(
+            demand.client >= self._engine.array.K
+            or not demand.segments
+            or max(demand.segments) >= len(self.segments)
+            for demand in self.demands.values()
+        ):
+            raise ProtocolError("A round names a client or a segment that does not exist.")
+
+
+def plan_round(
+    engine: Engine, bundles: Mapping[int, Sequence[Segment]], holders: Callable[[bytes], int]
+) -> RoundCode:
+    """The cheapest round that gives each client its bundle of segments.
+
+    `holders(id)` has bit k set if client k holds its share of that segment. The all-uncoded
+    round is a candidate, so the result never costs more than multicasting each segment once
+    or than unicasting the missing packets.
+    """
+    numbers: dict[Segment, int] = {}
+    plain = []
+    for client, bundle in sorted(bundles.items()):
+        indices = tuple(numbers.setdefault(segment, len(numbers)) for segment in bundle)
+        uncached = tuple(numbers[s] for s in bundle if not holders(s.id) >> client & 1)
+        plain.append(Demand(client, indices, uncached, coded=False))
+    whole = {i for demand in plain for i in demand.uncached}
+    coded = _mutual(
+        {
+            demand.client: reduce(and_, (holders(s.id) for s in bundles[demand.client]))
+            for demand in plain
+            if not demand.uncached and not whole.issuperset(demand.segments)
+        }
+    )
+    mixed = [demand._replace(coded=demand.client in coded) for demand in plain]
+    candidates = (RoundCode(engine, list(numbers), demands) for demands in (mixed, plain))
+    return min(candidates, key=lambda code: code.size)
+
+
+def _mutual(holders: dict[int, int]) -> set[int]:
+    """A large set of clients in which each holds every other's bundle."""
+    clients = set(holders)
+    while True:
+        everyone = sum(1 << client for client in clients)
+        lackers = {c: mask for c in clients if (mask := everyone & ~holders[c])}
+        if not lackers:
+            return clients
+        conflicts = {
+            c: sum(mask >> c & 1 for mask in lackers.values()) + lackers.get(c, 0).bit_count()
+            for c in sorted(clients)
+        }
+        clients.remove(max(conflicts, key=lambda c: (conflicts[c], c not in lackers)))

@@ -1,0 +1,70 @@
+"""Files as segments. A segment is the paper's "file": it is split into F packets.
+
+Where the cuts fall and how segments are named are part of the stored formats.
+"""
+
+from collections.abc import Iterable
+from fractions import Fraction
+from typing import NamedTuple
+
+from blake3 import blake3
+
+from codedcache.errors import ProtocolError
+
+ID_BYTES = 32
+MAX_SEGMENT_BYTES = 64 << 20
+
+Buffer = bytes | bytearray | memoryview
+
+
+class Segment(NamedTuple):
+    id: bytes
+    size: int
+
+
+def digest(data: Buffer) -> bytes:
+    return blake3(data).digest()
+
+
+def set_digest(ids: Iterable[bytes]) -> bytes:
+    """One value for a set of segments, so that two sides can compare sets without listing them."""
+    return digest(b"".join(sorted(ids)))
+
+
+def packet_bytes(segment_size: int, F: int) -> int:
+    return -(-segment_size // F)
+
+
+def segment_bytes_for(F: int, R: Fraction) -> int:
+    """The size of a full segment: 2 MiB, less if a round would pass 32 MiB, more if F is large.
+
+    Packets under 256 bytes would make padding and row indexing costly.
+    """
+    target = (32 << 20) // R if R > 16 else 2 << 20
+    return F * max(256, -(-target // (64 * F)) * 64)
+
+
+def cut(file_size: int, segment_bytes: int) -> list[int]:
+    """Segment sizes: full ones, then two near-equal ones.
+
+    Full segments of unrelated files code together without padding, and appending to a file
+    leaves them unchanged. Sharing the tail avoids a tiny last segment.
+    """
+    full, rest = divmod(file_size, segment_bytes)
+    if not rest or not full:
+        return [segment_bytes] * full + [rest] * bool(rest)
+    tail = segment_bytes + rest
+    return [segment_bytes] * (full - 1) + [tail - tail // 2, tail // 2]
+
+
+def split_ids(ids: bytes) -> list[bytes]:
+    if len(ids) % ID_BYTES:
+        raise ProtocolError("A list of segments is cut short.")
+    return [ids[at : at + ID_BYTES] for at in range(0, len(ids), ID_BYTES)]
+
+
+def segments_of(file_size: int, ids: bytes, segment_bytes: int) -> list[Segment]:
+    """A file's segments, from its size and their concatenated ids."""
+    if len(ids) != ID_BYTES * -(-file_size // segment_bytes):
+        raise ProtocolError("A file's size does not match its list of segments.")
+    return list(map(Segment, split_ids(ids), cut(file_size, segment_bytes)))
