@@ -1,0 +1,1 @@
+"""Reliable, paced multicast of rounds. It takes bytes and the time, and returns datagrams."""

@@ -1,0 +1,203 @@
+"""The receiving end of a stream: authenticates datagrams and gathers them into rounds.
+
+A client keeps every piece of its rounds, also those it does not need: they unlock repairs.
+It reports what a round lacks only when a mark says that the pass is over.
+"""
+
+from collections import deque
+from dataclasses import dataclass, field
+
+import numpy as np
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from numpy.typing import NDArray
+
+from codedcache.errors import ProtocolError
+from codedcache.messages import Feedback, Message, Missing, Repair, Round, Stream
+from codedcache.transport import datagram
+from codedcache.transport.datagram import BIN16, HEADER, INDEX_BITS, MARK, OVERHEAD, ROUND_MASK
+from codedcache.transport.repair import xor_pieces
+
+_REORDER = 8192
+"""A datagram this far behind the newest is dropped like a replay."""
+_EARLY = 2048
+"""Datagrams kept in case they outran their round's announcement."""
+
+
+@dataclass
+class Gathered:
+    """A round's pieces, by index."""
+
+    number: int
+    piece_bytes: int
+    needed: NDArray[np.bool_]
+    pieces: dict[int, bytes] = field(default_factory=dict)
+    recipes: list[tuple[int, ...]] = field(default_factory=list)
+    attempt: int = 0
+    reported: int = -1
+
+    def stream(self) -> bytes:
+        """The round's stream, with zeros for pieces that the client did without."""
+        get, blank = self.pieces.get, bytes(self.piece_bytes)
+        return b"".join([get(index, blank) for index in range(len(self.needed))])
+
+    def lacks(self) -> NDArray[np.bool_]:
+        """Applies the repairs that have arrived, and tells which pieces are still absent."""
+        for index, *group in self.recipes:
+            absent = [piece for piece in group if piece not in self.pieces]
+            if index in self.pieces and len(absent) == 1:
+                known = (self.pieces[piece] for piece in (index, *group) if piece != absent[0])
+                self.pieces[absent[0]] = xor_pieces(known, self.piece_bytes)
+        self.recipes.clear()
+        present = np.fromiter(self.pieces, np.intp, len(self.pieces))
+        lacks = np.ones(len(self.needed), bool)
+        lacks[present[present < len(lacks)]] = False
+        return lacks
+
+
+class Receiver:
+    """`outbox` collects messages for the server, and `complete` the rounds that can be decoded."""
+
+    def __init__(self, stream: Stream, window: int, clients: int) -> None:
+        if len(stream.key) != datagram.KEY_BYTES or stream.id >> 32:
+            raise ProtocolError("The server announced a malformed stream.")
+        self.outbox: list[Message] = []
+        self.complete: list[Gathered] = []
+        self.received = 0
+        self.rejected = 0
+        self._stream = stream
+        self._prefix = datagram.prefix(stream.id)
+        self._decrypt = AESGCM(stream.key).decrypt
+        self._window = window
+        self._clients = clients
+        self._seen = stream.since
+        self._gaps: set[int] = set()
+        self._rounds: dict[int, Gathered] = {}
+        self._early: deque[tuple[int, bytes]] = deque(maxlen=_EARLY)
+        self._marks: dict[int, int] = {}
+        self._arrivals: deque[tuple[int, int]] = deque(maxlen=16)
+        self._reported = stream.since
+        self._reported_at = 0.0
+        self._prompted = False
+
+    @property
+    def lost(self) -> int:
+        return self._seen - self._stream.since - self.received
+
+    def on_round(self, announcement: Round, needed: NDArray[np.bool_]) -> None:
+        gathered = Gathered(announcement.number, announcement.piece_bytes, needed)
+        short = announcement.number & ROUND_MASK
+        for position, piece in self._early:
+            if (
+                position >> INDEX_BITS & ROUND_MASK == short
+                and position >> 32 >= announcement.since
+            ):
+                gathered.pieces[position & MARK] = piece
+        self._rounds[short] = gathered
+        if not needed.any():
+            self._report(gathered)
+        self._answer_marks()
+
+    def on_repair(self, repair: Repair) -> None:
+        gathered = self._rounds.get(repair.round & ROUND_MASK)
+        if gathered and gathered.number == repair.round:
+            if not all(repair.recipes) or len(gathered.recipes) > len(gathered.needed):
+                raise ProtocolError("The server announced a malformed repair.")
+            gathered.recipes += repair.recipes
+            gathered.attempt = repair.attempt
+            self._answer_marks()
+
+    def abandon(self) -> list[int]:
+        """Forgets the unfinished rounds, and returns their numbers."""
+        numbers = [gathered.number for gathered in self._rounds.values()]
+        self._rounds.clear()
+        return numbers
+
+    def on_datagrams(self, data: memoryview, size: int, microseconds: int) -> None:
+        """Datagrams of `size` bytes back to back; the last may be shorter."""
+        unpack, decrypt, rounds = HEADER.unpack_from, self._decrypt, self._rounds
+        seen, total = self._seen, len(data)
+        for at in range(0, total, size):
+            end = at + size if at + size < total else total
+            if end - at < OVERHEAD:
+                self.rejected += 1
+                continue
+            start, position, kind, length = unpack(data, at)
+            if start != self._prefix or kind != BIN16 or length != end - at - 19:
+                self.rejected += 1
+                continue
+            sequence = position >> 32
+            if sequence < seen and sequence not in self._gaps:
+                self.rejected += sequence >= self._stream.since
+                continue
+            try:
+                piece = decrypt(data[at + 4 : at + 16], data[at + 19 : end], None)
+            except InvalidTag:
+                self.rejected += 1
+                continue
+            if sequence == seen:
+                seen += 1
+            else:
+                seen = self._out_of_order(sequence, seen)
+            self.received += 1
+            if position & MARK == MARK:
+                self._marks = datagram.unpack_mark(piece)
+                self._prompted = True
+            elif gathered := rounds.get(position >> INDEX_BITS & ROUND_MASK):
+                gathered.pieces[position & MARK] = piece
+            else:
+                self._early.append((position, piece))
+        if seen > self._seen:
+            self._seen = seen
+            self._arrivals.append((seen - 1, microseconds))
+
+    def flush(self, now: float) -> None:
+        """Call after a batch of datagrams. Answers marks, and gives feedback when it is due.
+
+        Feedback is frequent while the stream is young and the sender is finding the rate. Later
+        it thins out with the number of clients, since the server acknowledges each message.
+        """
+        fresh, waited = self._seen - self._reported, now - self._reported_at
+        answered = self._prompted and self._answer_marks()
+        if fresh and (
+            answered
+            or (self._prompted and fresh < 4)
+            or fresh >= min(self._window // 4, max(8, self._seen // 4))
+            or (fresh >= 8 * self._clients and waited >= 0.01)
+            or waited >= 0.1
+        ):
+            arrivals = tuple(self._arrivals)
+            self.outbox.append(Feedback(self._stream.id, self._seen, self.received, arrivals))
+            self._reported, self._reported_at = self._seen, now
+        self._prompted = False
+
+    def _out_of_order(self, sequence: int, seen: int) -> int:
+        if sequence < seen:
+            self._gaps.remove(sequence)
+            return seen
+        self._gaps.update(range(max(seen, sequence - _REORDER), sequence))
+        if len(self._gaps) > 2 * _REORDER:
+            self._gaps = {gap for gap in self._gaps if gap >= sequence - _REORDER}
+        return sequence + 1
+
+    def _answer_marks(self) -> bool:
+        due = [
+            gathered
+            for gathered in self._rounds.values()
+            if gathered.reported < gathered.attempt == self._marks.get(gathered.number)
+        ]
+        for gathered in due:
+            self._report(gathered)
+        return bool(due)
+
+    def _report(self, gathered: Gathered) -> None:
+        lacks = gathered.lacks()
+        needs = lacks & gathered.needed
+        gathered.reported = gathered.attempt
+        maps = [b"", b""]
+        if needs.any():
+            maps = [np.packbits(flags, bitorder="little").tobytes() for flags in (lacks, needs)]
+        else:
+            del self._rounds[gathered.number & ROUND_MASK]
+            self.complete.append(gathered)
+        self.outbox.append(Missing(gathered.number, gathered.attempt, *maps))

@@ -1,0 +1,59 @@
+"""Coded repair: one XOR of lost pieces serves several clients, if each overheard the others."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+
+from codedcache.segments import Buffer
+
+# Pieces are grouped within blocks, which keeps the search linear in a large round.
+_BLOCK = 2048
+_MAX_GROUP = 32
+
+
+def bits(mask: int) -> Iterator[int]:
+    while mask:
+        lowest = mask & -mask
+        yield lowest.bit_length() - 1
+        mask ^= lowest
+
+
+def group_losses(lacks: Mapping[int, int], needs: Mapping[int, int]) -> list[list[int]]:
+    """Groups that cover every needed piece. A client that needs one of a group has the rest.
+
+    Both arguments give a bit mask of pieces for each client.
+    """
+    wanted = 0
+    for mask in needs.values():
+        wanted |= mask
+    groups = []
+    window = (1 << _BLOCK) - 1
+    for start in range(0, wanted.bit_length(), _BLOCK):
+        block = [(lacks[c] >> start & window, needs[c] >> start & window) for c in needs]
+        groups += [[start + i for i in g] for g in _group(wanted >> start & window, block)]
+    return groups
+
+
+def _group(left: int, clients: list[tuple[int, int]]) -> Iterator[list[int]]:
+    clashes = {piece: 1 << piece for piece in bits(left)}
+    for lacks, needs in clients:
+        for piece in bits((lacks | needs) & left):
+            clashes[piece] |= lacks | needs if needs >> piece & 1 else needs
+    # The client with the most left to get sets the cost, so every group serves it first.
+    while left:
+        group: list[int] = []
+        candidates = left
+        for _, needs in sorted(clients, key=lambda client: -(client[1] & left).bit_count()):
+            if (options := candidates & needs) and len(group) < _MAX_GROUP:
+                piece = next(bits(options))
+                group.append(piece)
+                candidates &= ~clashes[piece]
+                left ^= 1 << piece
+        yield group
+
+
+def xor_pieces(pieces: Iterable[Buffer], size: int) -> bytes:
+    total = np.zeros(size, np.uint8)
+    for piece in pieces:
+        total[: len(piece)] ^= np.frombuffer(piece, np.uint8)[:size]
+    return total.tobytes()
