@@ -1,0 +1,1 @@
+"""What server and client both need of the operating system. The pure parts never import it."""

@@ -1,0 +1,148 @@
+"""What both command lines share: common options, the environment, signals and exit codes."""
+
+import asyncio
+import inspect
+import io
+import os
+import signal
+import sys
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+from codedcache import __version__
+from codedcache.errors import CodedCacheError, UsageError
+from codedcache.system.terminal import start_logging
+from codedcache.units import printable
+
+T = TypeVar("T")
+
+Json = Annotated[bool, typer.Option("--json", help="Print JSON for scripts.")]
+
+
+class Stopped(Exception):
+    """A signal ended the command before its work was done."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+def run(work: Coroutine[Any, Any, T]) -> T:
+    """Runs the work. SIGTERM, SIGHUP and Ctrl-C cancel it, and raise Stopped once it has tidied."""
+    signals: list[int] = []
+
+    async def guarded() -> T:
+        task, loop = asyncio.ensure_future(work), asyncio.get_running_loop()
+
+        def stop(number: int, _: object) -> None:
+            if not signals:
+                loop.call_soon_threadsafe(task.cancel)
+            signals.append(number)
+
+        for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+            number = getattr(signal, name, None)
+            if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):
+                try:
+                    loop.add_signal_handler(number, stop, number, None)
+                except NotImplementedError:
+                    signal.signal(number, stop)
+        return await task
+
+    # Worker threads must hand the interpreter back before a socket buffer fills.
+    sys.setswitchinterval(0.001)
+    try:
+        return asyncio.run(guarded())
+    except asyncio.CancelledError:
+        raise Stopped(signals[0]) from None
+
+
+def main(name: str, summary: str, commands: list[Callable[..., None]]) -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # XOR needs no thread pool.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+    def show_version(wanted: bool) -> None:
+        if wanted:
+            print(name, __version__)
+            raise typer.Exit
+
+    option = typer.Option("--version", callback=show_version, is_eager=True, help="Print it.")
+
+    def top(version: Annotated[bool, option] = False) -> None:
+        pass
+
+    app = typer.Typer(name=name, no_args_is_help=True, pretty_exceptions_enable=False)
+    app.callback(help=summary, epilog=_EPILOG)(top)
+    for command in commands:
+        app.command(epilog=_EPILOG)(_with_common_options(command))
+    group: Any = typer.main.get_command(app)
+    for built in group.commands.values():
+        for parameter in built.params:
+            parameter.envvar = "CODEDCACHE_" + _key(parameter).upper().replace("-", "_")
+            parameter.show_envvar = False
+    try:
+        group(prog_name=name)
+    except CodedCacheError as error:
+        print("Error:", printable(str(error)), file=sys.stderr)
+        sys.exit(2 if isinstance(error, UsageError) else 1)
+    except Stopped as stopped:
+        with suppress(OSError):
+            print("Stopped.", file=sys.stderr)
+        sys.exit(128 + stopped.number)
+
+
+_EPILOG = "Any option can also come from the environment: --max-wait is CODEDCACHE_MAX_WAIT."
+
+
+def _key(parameter: Any) -> str:
+    """A parameter's name in config files."""
+    return str(max(parameter.opts, key=len)).lstrip("-").replace("_", "-").lower()
+
+
+def _load_config(context: typer.Context, path: Path | None) -> None:
+    if not path or context.resilient_parsing:
+        return
+    from codedcache.system.config import read_config
+
+    group: Any = context.find_root().command
+    keys = {name: set(map(_key, each.params)) - {"config"} for name, each in group.commands.items()}
+    values = read_config(path, str(context.command.name), keys)
+    context.default_map = {}
+    for parameter in context.command.params:
+        if (value := values.get(_key(parameter))) is not None:
+            many = parameter.nargs == -1
+            if isinstance(value, list) and not many:
+                raise UsageError(f"In {path}, '{_key(parameter)}' takes one value, not a list.")
+            wrap = many and not isinstance(value, list)
+            context.default_map[str(parameter.name)] = [value] if wrap else value
+
+
+def _common(
+    *,
+    config: Annotated[
+        Path | None,
+        typer.Option(callback=_load_config, is_eager=True, help="A TOML file of options."),
+    ] = None,
+    verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Log details.")] = False,
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Log only problems.")] = False,
+) -> None:
+    start_logging(verbose, quiet)
+
+
+def _with_common_options(command: Callable[..., None]) -> Callable[..., None]:
+    own, common = inspect.signature(command), inspect.signature(_common).parameters
+
+    @wraps(command)
+    def wrapper(**options: Any) -> None:
+        _common(**{name: options.pop(name) for name in common})
+        command(**options)
+
+    wrapper.__dict__["__signature__"] = own.replace(
+        parameters=[*own.parameters.values(), *common.values()]
+    )
+    wrapper.__annotations__ = command.__annotations__ | _common.__annotations__
+    return wrapper

@@ -1,0 +1,52 @@
+"""Opening an authenticated connection to a server."""
+
+import asyncio
+import hashlib
+import os
+import ssl
+
+from codedcache import frames
+from codedcache.errors import CodedCacheError, Disconnected, UsageError
+from codedcache.invite import Invite
+from codedcache.messages import VERSION, Hello, Message, Refused
+from codedcache.system.channel import Channel
+
+_CONNECT_SECONDS = 4
+
+
+async def connect(invite: Invite, role: str, client: int = 0, token: bytes = b"") -> Channel:
+    """Says Hello, but only to the certificate that the invite names."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.minimum_version = ssl.TLSVersion.TLSv1_3
+    context.check_hostname = False
+    context.verify_mode = ssl.CERT_NONE  # The fingerprint takes the place of an authority.
+    try:
+        async with asyncio.timeout(_CONNECT_SECONDS):
+            _, channel = await asyncio.get_running_loop().create_connection(
+                lambda: Channel(context, frames.SERVER_FRAME_BYTES), invite.host, invite.port
+            )
+    except TimeoutError:
+        raise Disconnected("no answer") from None
+    except (OSError, UnicodeError) as error:
+        number = getattr(error, "errno", None) or 0
+        raise Disconnected(os.strerror(number) if number > 0 else str(error)) from None
+    try:
+        if hashlib.sha256(await channel.certificate()).digest() != invite.fingerprint:
+            raise CodedCacheError(
+                f"The server at {invite.address} has another certificate than the invite names; "
+                "get a fresh invite with `cachesrv invite`."
+            )
+    except BaseException:
+        channel.close()
+        raise
+    channel.send(Hello(VERSION, invite.secret, role, client, token))
+    return channel
+
+
+async def receive(channel: Channel) -> Message:
+    """The next message. A refusal is raised as the error that it stands for."""
+    message = await channel.receive()
+    if isinstance(message, Refused):
+        kinds = {"usage": UsageError, "busy": Disconnected}
+        raise kinds.get(message.cause, CodedCacheError)(message.text[:1000])
+    return message

@@ -1,0 +1,120 @@
+"""Files that survive a crash, and the per-user folders."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+from codedcache.errors import StorageError
+from codedcache.segments import Buffer
+
+BINARY = getattr(os, "O_BINARY", 0)
+TEMPORARY = ".tmp"
+
+
+def state_home() -> Path:
+    return platformdirs.user_state_path("codedcache", appauthor=False)
+
+
+def cache_home() -> Path:
+    return platformdirs.user_cache_path("codedcache", appauthor=False)
+
+
+def local_invite_path() -> Path:
+    """Where the user's latest server leaves its invite for the same user's clients."""
+    return state_home() / "local-invite"
+
+
+@contextmanager
+def explained(action: str) -> Iterator[None]:
+    """Turns an OSError into a sentence about the action, such as "write to /data"."""
+    try:
+        yield
+    except OSError as error:
+        full = error.errno in (28, 122)
+        advice = "; free some space and run the command again to resume" if full else ""
+        raise StorageError(f"Can't {action}: {error.strerror or error}{advice}.") from error
+
+
+def write_all(descriptor: int, data: Buffer) -> None:
+    view = memoryview(data)
+    while view:
+        view = view[os.write(descriptor, view) :]
+
+
+def sync_folder(folder: str | bytes | Path) -> None:
+    with suppress(OSError):  # Some systems and file systems can't.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def write_file(
+    path: str | Path, *parts: Buffer, durable: bool = True, replace: bool = True
+) -> None:
+    """Writes an owner-only file that appears whole or not at all."""
+    temporary = f"{path}.{os.urandom(6).hex()}{TEMPORARY}"
+    descriptor = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL | BINARY, 0o600)
+    try:
+        try:
+            for part in parts:
+                write_all(descriptor, part)
+            if durable:
+                os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+        (os.replace if replace else rename_new)(temporary, path)
+    except BaseException:
+        with suppress(OSError):
+            os.unlink(temporary)
+        raise
+    if durable:
+        sync_folder(os.path.dirname(path) or ".")
+
+
+def rename_new(source: str | Path, target: str | Path) -> None:
+    """Renames, or raises FileExistsError if the target exists."""
+    try:
+        os.link(source, target)
+    except FileExistsError:
+        raise
+    except OSError:  # This file system has no hard links.
+        if os.path.lexists(target):
+            raise FileExistsError(target) from None
+        os.rename(source, target)
+    else:
+        os.unlink(source)
+
+
+def write_record(path: Path, version: int, fields: dict[str, Any], replace: bool = True) -> None:
+    write_file(path, json.dumps({"format": version, **fields}).encode(), b"\n", replace=replace)
+
+
+def read_record(path: Path, version: int, **kinds: type) -> dict[str, Any] | None:
+    """A JSON object of that format with fields of those types; None if there is no such file."""
+    with explained(f"read {path}"):
+        try:
+            record = json.loads(path.read_bytes())
+        except FileNotFoundError:
+            return None
+        except (ValueError, RecursionError):
+            record = None
+    if isinstance(record, dict) and type(record.get("format")) is int:
+        if record["format"] != version:
+            raise UnknownFormat(
+                f"{path} has format {record['format']}, and this release reads format {version}; "
+                "upgrade codedcache or use another folder."
+            )
+        if all(type(record.get(name)) is kind for name, kind in kinds.items()):
+            return record
+    raise StorageError(f"{path} is damaged; restore it, or delete it to start afresh.")
+
+
+class UnknownFormat(StorageError):
+    """Another release wrote this file, so it must be left alone."""

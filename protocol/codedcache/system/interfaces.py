@@ -1,0 +1,65 @@
+"""This machine's network interfaces, and how large a datagram a path takes."""
+
+import socket
+import sys
+from contextlib import suppress
+from typing import NamedTuple
+
+import ifaddr
+
+from codedcache.transport.datagram import MAX_BYTES, MIN_BYTES
+
+LINUX = sys.platform == "linux"
+_MTU_OPTION = {socket.AF_INET: (socket.IPPROTO_IP, 14), socket.AF_INET6: (socket.IPPROTO_IPV6, 24)}
+
+
+class Interface(NamedTuple):
+    name: str
+    number: int
+    addresses: tuple[str, ...]
+
+    @property
+    def loopback(self) -> bool:
+        return "127.0.0.1" in self.addresses or "::1" in self.addresses
+
+    def address(self, family: int) -> str | None:
+        """An address of that family, link-local ones last."""
+        usable = (address for address in self.addresses if family_of(address) == family)
+        return min(usable, key=lambda address: address.startswith("fe80"), default=None)
+
+
+def family_of(address: str) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in address else socket.AF_INET
+
+
+def interfaces() -> list[Interface]:
+    return [
+        Interface(
+            adapter.nice_name,
+            adapter.index or 0,
+            tuple(ip.ip if isinstance(ip.ip, str) else ip.ip[0] for ip in adapter.ips),
+        )
+        for adapter in ifaddr.get_adapters()
+    ]
+
+
+def interface_of(address: str) -> Interface | None:
+    address = address.partition("%")[0].removeprefix("::ffff:")
+    if address.startswith("127."):
+        address = "127.0.0.1"
+    return next((each for each in interfaces() if address in each.addresses), None)
+
+
+def datagram_limit(connected: socket.socket, group: str) -> int:
+    """The largest datagram to that group which the socket's path carries unfragmented."""
+    limits = []
+    if LINUX:
+        with suppress(OSError):
+            limits.append(connected.getsockopt(*_MTU_OPTION[connected.family]))
+    if connected.type == socket.SOCK_STREAM:
+        # The segment size reflects both ends. Linux has already taken its timestamps off it.
+        headers = (60 if connected.family == socket.AF_INET6 else 40) + 12 * LINUX
+        with suppress(OSError, AttributeError):
+            limits.append(connected.getsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG) + headers)
+    payload = min(limits, default=1500) - (48 if ":" in group else 28)
+    return max(MIN_BYTES, min(MAX_BYTES, payload))

@@ -1,0 +1,235 @@
+"""Multicast sockets, always tied to one interface.
+
+On Linux one call moves a batch of datagrams (GSO and GRO) and arrivals carry kernel timestamps.
+Elsewhere, or where the kernel refuses, each datagram takes a call.
+"""
+
+import asyncio
+import errno
+import ipaddress
+import socket
+import struct
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from socket import AF_INET6, IPPROTO_IP, IPPROTO_IPV6, IPPROTO_UDP, SOL_SOCKET
+from typing import NamedTuple
+
+from codedcache.system.interfaces import LINUX, Interface, family_of
+
+# Linux's numbers for options that the socket module does not name.
+_UDP_SEGMENT, _UDP_GRO, _SO_TIMESTAMP = 103, 104, 29
+_MULTICAST_ALL = {IPPROTO_IP: 49, IPPROTO_IPV6: 29}
+_MTU_DISCOVER = {IPPROTO_IP: 10, IPPROTO_IPV6: 23}
+_JOIN_SOURCE_GROUP, _LEAVE_SOURCE_GROUP = 46, 47
+
+DEFAULT_BUFFER_BYTES = 8 << 20
+
+
+class Group(NamedTuple):
+    address: str
+    port: int
+    source: str
+
+    @property
+    def level(self) -> int:
+        return IPPROTO_IPV6 if ":" in self.address else IPPROTO_IP
+
+    @property
+    def source_specific(self) -> bool:
+        packed = ipaddress.ip_address(self.address).packed
+        return packed[0] == 232 if len(packed) == 4 else packed[1] >> 4 == 3
+
+    def endpoint(self, interface: Interface) -> tuple[object, ...]:
+        scope = (0, interface.number) if self.level == IPPROTO_IPV6 else ()
+        return (self.address, self.port, *scope)
+
+
+def _set_buffer(sock: socket.socket, option: int, size: int) -> int:
+    """Asks for a buffer, for less while the system refuses, and returns what it gave."""
+    size //= 2 if LINUX else 1  # Linux doubles the request.
+    while size >= 4096:
+        try:
+            sock.setsockopt(SOL_SOCKET, option, size)
+            break
+        except OSError:
+            size //= 2
+    return sock.getsockopt(SOL_SOCKET, option)
+
+
+class Transmitter:
+    def __init__(self, group: Group, interface: Interface, ttl: int, offload: bool = LINUX) -> None:
+        self.sent_bytes = 0
+        self._offload = offload
+        self.socket = sock = socket.socket(family_of(group.address), socket.SOCK_DGRAM)
+        try:
+            if sock.family == AF_INET6:
+                sock.setsockopt(IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, interface.number)
+                sock.setsockopt(IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, ttl)
+                sock.bind((group.source, 0, 0, interface.number))
+            else:
+                sock.setsockopt(IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(group.source))
+                sock.setsockopt(IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
+                sock.bind((group.source, 0))
+            if LINUX:
+                sock.setsockopt(group.level, _MTU_DISCOVER[group.level], 2)  # Never fragment.
+            _set_buffer(sock, socket.SO_SNDBUF, 2 << 20)
+            sock.connect(group.endpoint(interface))
+            sock.setblocking(False)
+        except OSError:
+            sock.close()
+            raise
+
+    def send(self, data: memoryview, size: int) -> memoryview:
+        """Sends datagrams of `size` bytes. Returns those that the system had no room for."""
+        while data:
+            batch = self._offload and len(data) > size
+            try:
+                if batch:
+                    option = IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", size)
+                    sent = self.socket.sendmsg([data], [option])
+                else:
+                    sent = self.socket.send(data[:size])
+            except OSError as error:
+                if isinstance(error, BlockingIOError) or error.errno == errno.ENOBUFS:
+                    break
+                if not batch or error.errno not in (errno.EIO, errno.EINVAL, errno.EMSGSIZE):
+                    raise
+                self._offload = False
+                continue
+            self.sent_bytes += sent
+            data = data[sent:]
+        return data
+
+
+class Listener:
+    """Calls `on_datagrams(data, size, microseconds)` for each read and `on_batch()` after some."""
+
+    def __init__(
+        self,
+        group: Group,
+        interface: Interface,
+        buffer_bytes: int,
+        on_datagrams: Callable[[memoryview, int, int], None],
+        on_batch: Callable[[], None],
+        offload: bool = LINUX,
+    ) -> None:
+        self._group, self._interface = group, interface
+        self._on_datagrams, self._on_batch = on_datagrams, on_batch
+        self._offload = offload
+        self._buffer = memoryview(bytearray(1 << 16))
+        self._task: asyncio.Task[None] | None = None
+        self._joined = False
+        self.socket = sock = socket.socket(family_of(group.address), socket.SOCK_DGRAM)
+        try:
+            sock.setsockopt(SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            self.buffer_bytes = _set_buffer(sock, socket.SO_RCVBUF, buffer_bytes)
+            if offload:
+                for level, option, value in (
+                    (group.level, _MULTICAST_ALL[group.level], 0),
+                    (IPPROTO_UDP, _UDP_GRO, 1),
+                    (SOL_SOCKET, _SO_TIMESTAMP, 1),
+                ):
+                    with suppress(OSError):
+                        sock.setsockopt(level, option, value)
+            try:
+                sock.bind(group.endpoint(interface))
+            except OSError:  # Windows can't bind a group's address.
+                sock.bind(("", group.port))
+            sock.setblocking(False)
+            self.join()
+        except OSError:
+            sock.close()
+            raise
+
+    def join(self) -> None:
+        """Joins afresh, which makes the system announce the membership to switches again."""
+        self.leave()
+        self.socket.setsockopt(self._group.level, *self._membership(join=True))
+        self._joined = True
+
+    def leave(self) -> None:
+        if self._joined:
+            self._joined = False
+            self.socket.setsockopt(self._group.level, *self._membership(join=False))
+
+    def start(self) -> None:
+        if not self._task:
+            self._task = asyncio.create_task(self._listen())
+
+    async def close(self) -> None:
+        if self._task:
+            self._task.cancel()
+            await asyncio.wait([self._task])
+        self.socket.close()
+
+    async def _listen(self) -> None:
+        loop = asyncio.get_running_loop()
+        # A large buffer can fill for a moment, which saves most wake-ups at a high rate.
+        nap = 0.003 if self.buffer_bytes >= 2 << 20 and self._offload else 0
+        while True:
+            if not self._drain():
+                await self._readable(loop)
+                self._drain()
+            self._on_batch()
+            await asyncio.sleep(nap)
+
+    async def _readable(self, loop: asyncio.AbstractEventLoop) -> None:
+        ready = asyncio.Event()
+        try:
+            loop.add_reader(self.socket, ready.set)
+        except NotImplementedError:  # Windows' default loop.
+            with suppress(OSError):
+                self._deliver(await loop.sock_recv_into(self.socket, self._buffer))
+            return
+        try:
+            await ready.wait()
+        finally:
+            loop.remove_reader(self.socket)
+
+    def _drain(self) -> int:
+        for reads in range(1024):
+            try:
+                if self._offload:
+                    self._read_batch()
+                else:
+                    self._deliver(self.socket.recv_into(self._buffer))
+            except BlockingIOError:
+                return reads
+            except OSError:  # Windows reports ICMP errors here; they cost no datagram.
+                continue
+        return reads
+
+    def _read_batch(self) -> None:
+        length, options, _, _ = self.socket.recvmsg_into([self._buffer], 64)
+        size = microseconds = 0
+        for level, _, value in options:
+            if level == IPPROTO_UDP:
+                size = int.from_bytes(value, sys.byteorder)
+            else:
+                seconds, fraction = struct.unpack("ll", value)
+                microseconds = seconds * 1_000_000 + fraction
+        self._deliver(length, size, microseconds)
+
+    def _deliver(self, length: int, size: int = 0, microseconds: int = 0) -> None:
+        if length:
+            arrived = microseconds or time.time_ns() // 1000
+            self._on_datagrams(self._buffer[:length], size or length, arrived)
+
+    def _membership(self, *, join: bool) -> tuple[int, bytes]:
+        group, family, number = self._group, self.socket.family, self._interface.number
+        address = socket.inet_pton(family, group.address)
+        if group.source_specific and LINUX:
+            # A struct group_source_req: the interface, then two sockaddr_storage.
+            start = struct.pack("H", family) + bytes(6 if family == AF_INET6 else 2)
+            source = socket.inet_pton(family, group.source)
+            request = struct.pack("I0L128s128s", number, start + address, start + source)
+            return (_JOIN_SOURCE_GROUP if join else _LEAVE_SOURCE_GROUP), request
+        if family == AF_INET6:
+            option = socket.IPV6_JOIN_GROUP if join else socket.IPV6_LEAVE_GROUP
+            return option, address + struct.pack("I", number)
+        if not (local := self._interface.address(family)):
+            raise OSError(errno.EADDRNOTAVAIL, f"{self._interface.name} has no IPv4 address")
+        option = socket.IP_ADD_MEMBERSHIP if join else socket.IP_DROP_MEMBERSHIP
+        return option, address + socket.inet_aton(local)
