@@ -1,0 +1,82 @@
+"""The status as Prometheus metrics. No label holds a user's text."""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from prometheus_client import CollectorRegistry, start_http_server
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.process_collector import ProcessCollector
+from prometheus_client.registry import Collector
+
+from codedcache.errors import CodedCacheError
+
+_COUNTERS = {
+    "deliveries": "Deliveries that have ended",
+    "rounds": "Rounds run",
+    "delivered_bytes": "File bytes delivered",
+    "wire_bytes": "Bytes that deliveries wrote to sockets",
+    "coded_bytes": "Payload of first transmissions",
+    "repair_bytes": "Payload multicast again",
+    "unicast_bytes": "Payload delivered over TCP",
+    "uncoded_bytes": "What unicast with the same caches would have sent",
+    "placement_bytes": "Bytes that placement wrote to sockets",
+}
+_CLIENT_GAUGES: dict[str, tuple[str, Callable[[dict[str, Any]], float | None]]] = {
+    "online": ("1 if the client is connected", lambda c: c["online"]),
+    "placed_ratio": ("How much of its share the client holds", lambda c: c["placed"]),
+    "loss_ratio": ("Datagrams lost in the running delivery", lambda c: c["loss"]),
+    "on_tcp": ("1 if the client is served over TCP", lambda c: c["transport"] == "tcp"),
+}
+
+
+class _Collector(Collector):
+    def __init__(self, status: Callable[[], dict[str, Any]]) -> None:
+        self._status = status
+        self._loop = asyncio.get_running_loop()
+
+    async def _read(self) -> dict[str, Any]:
+        return self._status()
+
+    def collect(self) -> Iterator[Metric]:
+        status = asyncio.run_coroutine_threadsafe(self._read(), self._loop).result(10)
+        totals = status["totals"]
+        for name, text in _COUNTERS.items():
+            yield CounterMetricFamily(f"codedcache_{name}", text, totals[name])
+        yield CounterMetricFamily(
+            "codedcache_refused_connections", "Connections refused", status["refused_connections"]
+        )
+        for name, text, value in (
+            ("saved_bytes", "Delivered less wire bytes", totals["saved_bytes"]),
+            ("net_saved_bytes", "Saved less placement bytes", totals["net_saved_bytes"]),
+            ("send_bytes_per_second", "The current sending rate", status["bits_per_second"] / 8),
+            ("library_files", "Files in the library", status["library"]["files"]),
+            ("library_bytes", "Size of the library", status["library"]["bytes"]),
+        ):
+            yield GaugeMetricFamily(f"codedcache_{name}", text, value)
+        for name, (text, read) in _CLIENT_GAUGES.items():
+            gauge = GaugeMetricFamily(f"codedcache_client_{name}", text, labels=["id"])
+            for client in status["clients"]:
+                if (value := read(client)) is not None:
+                    gauge.add_metric([str(client["id"])], float(value))
+            yield gauge
+
+
+@contextmanager
+def serve_metrics(status: Callable[[], dict[str, Any]], host: str, port: int) -> Iterator[None]:
+    registry = CollectorRegistry(auto_describe=False)
+    registry.register(_Collector(status))
+    ProcessCollector(registry=registry)
+    try:
+        server, _ = start_http_server(port, host, registry)
+    except OSError as error:
+        raise CodedCacheError(
+            f"Can't serve metrics on {host} port {port}: {error.strerror}; "
+            "choose another --metrics-port or --metrics-host."
+        ) from None
+    try:
+        yield
+    finally:
+        server.shutdown()
+        server.server_close()

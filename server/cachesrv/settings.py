@@ -1,0 +1,34 @@
+"""A server's settings. Each has the name and the meaning of a `cachesrv serve` option."""
+
+from dataclasses import dataclass
+from math import isfinite
+from pathlib import Path
+
+from codedcache.errors import UsageError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    clients: int | None = None
+    cache: str | None = None
+    scheme: str | None = None
+    n: int | None = None
+    max_packets: int | None = None
+    host: str = "127.0.0.1"
+    port: int | None = None
+    group: str | None = None
+    interface: str | None = None
+    ttl: int | None = None
+    max_rate: str | None = None
+    min_clients: int | None = None
+    max_wait: float = 10
+    settle: float = 2
+    state_dir: str | Path | None = None
+    report: str | Path | None = None
+
+    def __post_init__(self) -> None:
+        for name, most in (("port", 65535), ("ttl", 255), ("max_wait", 1e9), ("settle", 1e9)):
+            value = getattr(self, name)
+            if value is not None and not (isfinite(value) and 0 <= value <= most):
+                option = name.replace("_", "-")
+                raise UsageError(f"--{option} must be from 0 to {most:,.0f}, not {value}.")
