@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from codedcache.segments import Buffer
 
 KEY_BYTES = 16
-HEADER = struct.Struct(">7sQBH")
+HEADER = struct.Struct(">8sQBH")
 NONCE = slice(4, 16)
 BIN16 = 0xC5
 TAG_BYTES = 16
