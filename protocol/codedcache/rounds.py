@@ -6,7 +6,7 @@ they lack uncoded, after the X_T, each packet once. A stale cache thus costs onl
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import lru_cache, partial, reduce
 from itertools import accumulate
 from operator import and_
 
@@ -16,15 +16,24 @@ from numpy.typing import NDArray
 from codedcache import packets
 from codedcache.engine import Engine
 from codedcache.errors import ProtocolError
-from codedcache.messages import Demand
+from codedcache.messages import MAX_ROUND_SEGMENTS, Demand
 from codedcache.packets import Matrix, Rows
-from codedcache.segments import Buffer, Segment, packet_bytes
+from codedcache.segments import MAX_SEGMENT_BYTES, Buffer, Segment, packet_bytes
 
 Reader = Callable[[Segment], Buffer]
 
+MAX_PIECES = 1 << 20
+"""A datagram has 20 bits for its index in the round."""
+
+_Requesters = tuple[int | None, ...]
+"""The clients that get a segment uncoded. None is a client without its share."""
+
 
 class RoundCode:
-    """The layout of a round's stream. Server and clients derive it from the announcement."""
+    """The layout of a round's stream. Server and clients derive it from the announcement.
+
+    An announcement that is inconsistent or past a limit raises ProtocolError.
+    """
 
     def __init__(
         self, engine: Engine, segments: Sequence[Segment], demands: Sequence[Demand]
@@ -32,8 +41,8 @@ class RoundCode:
         self.segments = tuple(segments)
         self.demands = {demand.client: demand for demand in demands}
         self._engine = engine
-        self._check()
         self._packet = [packet_bytes(segment.size, engine.F) for segment in segments]
+        self._check(demands)
 
         numbers: dict[tuple[int, ...], int] = {}
         vector: list[int | None] = [None] * engine.array.K
@@ -50,36 +59,39 @@ class RoundCode:
         self.size = self._code.size
         self.packets = self._code.packets
 
-        self._plain: dict[int, tuple[Rows, slice]] = {}
-        unions = {group: self._lacked_by(group) for group in set(map(tuple, requesters.values()))}
-        for i, clients in sorted(requesters.items()):
-            rows = unions[tuple(clients)]
-            size = packets.chosen_bytes(segments[i].size, engine.F, rows)
-            self._plain[i] = rows, slice(self.size, self.size + size)
+        # Thousands of segments may each have their own requesters, so few row lists are kept.
+        self._lacked_by = lru_cache(16)(partial(_lacked_by, engine))
+        self._plain: dict[int, tuple[_Requesters, slice]] = {}
+        for i in sorted(requesters):
+            clients = tuple(requesters[i])
+            size = packets.chosen_bytes(segments[i].size, engine.F, self._lacked_by(clients))
+            self._plain[i] = clients, slice(self.size, self.size + size)
             self.size += size
             self.packets += -(-size // self._packet[i])
 
     @property
     def bound_bytes(self) -> int:
         """R·F × the largest packet."""
-        widest = max(self._width(demand.segments) for demand in self.demands.values())
+        widest = max((self._width(each.segments) for each in self.demands.values()), default=0)
         return self._engine.array.transmissions * widest
 
     def segments_for(self, client: int) -> list[Segment]:
-        return [self.segments[i] for i in self.demands[client].segments]
+        return [self.segments[i] for i in self._demand(client).segments]
 
     def encode(self, read: Reader) -> memoryview:
         """The stream, from whole segments."""
         F = self._engine.F
         coded = self._code.encode(lambda demand: self._bundle(demand, read, F))
         parts = [coded.data] if coded.size else []
-        for i, (rows, _) in self._plain.items():
-            parts.append(packets.choose(read(self.segments[i]), F, rows))
+        for i, (clients, _) in self._plain.items():
+            parts.append(packets.choose(read(self.segments[i]), F, self._lacked_by(clients)))
         return parts[0] if len(parts) == 1 else memoryview(b"".join(parts))
 
     def needed(self, client: int, piece_bytes: int) -> NDArray[np.bool_]:
         """For each piece of the stream, whether the client needs it."""
-        demand = self.demands[client]
+        demand = self._demand(client)
+        if not 0 < piece_bytes <= MAX_SEGMENT_BYTES or self.size > MAX_PIECES * piece_bytes:
+            raise ProtocolError("A round has too many pieces, or pieces of an impossible size.")
         if demand.coded:
             starts, ends = self._code.spans(client)
         else:
@@ -93,7 +105,7 @@ class RoundCode:
 
     def decode(self, client: int, stream: Buffer, share: Reader) -> list[memoryview]:
         """The client's segments, unverified, from the stream and its shares."""
-        demand, cached = self.demands[client], self._engine.cached(client)
+        demand, cached = self._demand(client), self._engine.cached(client)
         if demand.coded:
             matrix = self._code.decode(
                 client,
@@ -107,13 +119,18 @@ class RoundCode:
             ]
         decoded = []
         for i in demand.segments:
-            segment, (rows, place) = self.segments[i], self._plain[i]
+            segment, (clients, place) = self.segments[i], self._plain[i]
             data = memoryview(stream)[place]
             if len(data) < segment.size:
-                parts = (cached, share(segment)), (rows, data)
+                parts = (cached, share(segment)), (self._lacked_by(clients), data)
                 data = packets.merge(segment.size, self._engine.F, *parts)
             decoded.append(data)
         return decoded
+
+    def _demand(self, client: int) -> Demand:
+        if client not in self.demands:
+            raise ProtocolError(f"A round has no demand of client {client}.")
+        return self.demands[client]
 
     def _width(self, bundle: Sequence[int]) -> int:
         return sum(self._packet[i] for i in bundle)
@@ -126,21 +143,29 @@ class RoundCode:
             ]
         )
 
-    def _lacked_by(self, clients: Sequence[int | None]) -> Rows:
-        """The rows that any of the clients lacks. None is a client without its share."""
-        lacked = np.zeros(self._engine.F, bool)
-        for client in clients:
-            lacked[slice(None) if client is None else self._engine.missing(client)] = True
-        return np.flatnonzero(lacked)
-
-    def _check(self) -> None:
+    def _check(self, demands: Sequence[Demand]) -> None:
+        if sum(len(demand.segments) for demand in demands) > MAX_ROUND_SEGMENTS:
+            raise ProtocolError(f"A round demands more than {MAX_ROUND_SEGMENTS:,} segments.")
+        if len(self.demands) < len(demands):
+            raise ProtocolError("A round names a client twice.")
         if any(segment.size < 1 for segment in self.segments) or any(
             demand.client >= self._engine.array.K
             or not demand.segments
             or max(demand.segments) >= len(self.segments)
-            for demand in self.demands.values()
+            for demand in demands
         ):
             raise ProtocolError("A round names a client or a segment that does not exist.")
+        widest = packet_bytes(MAX_SEGMENT_BYTES, self._engine.F)
+        if any(self._width(demand.segments) > widest for demand in demands):
+            raise ProtocolError("A round gives a client more than the largest segment.")
+
+
+def _lacked_by(engine: Engine, clients: _Requesters) -> Rows:
+    """The rows that any of the clients lacks."""
+    lacked = np.zeros(engine.F, bool)
+    for client in set(clients):
+        lacked[slice(None) if client is None else engine.missing(client)] = True
+    return np.flatnonzero(lacked)
 
 
 def plan_round(

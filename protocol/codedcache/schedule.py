@@ -25,7 +25,7 @@ def next_bundles(
         for segment in chain(filter(wanted.__contains__, chosen), wanted):
             if segment not in bundle:
                 room -= packet_bytes(segment.size, F)
-                if room < 0 or len(bundle) == most:
+                if bundle and (room < 0 or len(bundle) == most):
                     break
                 bundle[segment] = None
         if bundle:
