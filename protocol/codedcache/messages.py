@@ -4,6 +4,8 @@ A message travels as `[kind, field, ...]`. Kinds and the order of fields are fix
 release may append fields, which this one ignores. `ids` fields are concatenated segment ids.
 """
 
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any, NamedTuple, NewType
 
 from codedcache.segments import Segment
@@ -12,6 +14,7 @@ VERSION = 1
 MAX_LIST = 4096
 """Entries of any list from a client, and of a page of files or segments."""
 MAX_ROUND_SEGMENTS = 32768
+MAX_ROUND_BYTES = 256 << 20
 MAX_LIBRARY_FILES = 2_000_000
 MAX_LIBRARY_SEGMENTS = 8_000_000
 
@@ -229,3 +232,10 @@ KINDS: dict[int, type[tuple[Any, ...]]] = {
 }
 
 Message = tuple[Any, ...]
+
+
+def id_pages(ids: Iterable[bytes]) -> Iterator[bytes]:
+    """The ids as `ids` fields that each fit a message."""
+    remaining = iter(ids)
+    while page := b"".join(islice(remaining, MAX_LIST)):
+        yield page

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,17 +12,22 @@ import platformdirs
 
 from codedcache.errors import StorageError
 from codedcache.segments import Buffer
+from codedcache.units import format_size
 
 BINARY = getattr(os, "O_BINARY", 0)
 TEMPORARY = ".tmp"
 
 
 def state_home() -> Path:
-    return platformdirs.user_state_path("codedcache", appauthor=False)
+    return _home("state") or platformdirs.user_state_path("codedcache", appauthor=False)
 
 
 def cache_home() -> Path:
-    return platformdirs.user_cache_path("codedcache", appauthor=False)
+    return _home("cache") or platformdirs.user_cache_path("codedcache", appauthor=False)
+
+
+def _home(kind: str) -> Path | None:
+    return Path(home, kind) if (home := os.environ.get("CODEDCACHE_HOME")) else None
 
 
 def local_invite_path() -> Path:
@@ -38,6 +44,16 @@ def explained(action: str) -> Iterator[None]:
         full = error.errno in (28, 122)
         advice = "; free some space and run the command again to resume" if full else ""
         raise StorageError(f"Can't {action}: {error.strerror or error}{advice}.") from error
+
+
+def check_space(folder: Path, size: int) -> None:
+    with explained(f"use the folder {folder}"):
+        free = shutil.disk_usage(folder).free
+    if size > free:
+        raise StorageError(
+            f"The disk of {folder} has too little space: {format_size(size)} is needed and "
+            f"{format_size(free)} is free; free some, or choose another folder."
+        )
 
 
 def write_all(descriptor: int, data: Buffer) -> None:
@@ -107,14 +123,14 @@ def read_record(path: Path, version: int, **kinds: type) -> dict[str, Any] | Non
             record = None
     if isinstance(record, dict) and type(record.get("format")) is int:
         if record["format"] != version:
-            raise UnknownFormat(
+            raise StorageError(
                 f"{path} has format {record['format']}, and this release reads format {version}; "
                 "upgrade codedcache or use another folder."
             )
         if all(type(record.get(name)) is kind for name, kind in kinds.items()):
             return record
-    raise StorageError(f"{path} is damaged; restore it, or delete it to start afresh.")
+    raise Damaged(f"{path} is damaged; restore it, or delete it to start afresh.")
 
 
-class UnknownFormat(StorageError):
-    """Another release wrote this file, so it must be left alone."""
+class Damaged(StorageError):
+    """No release wrote the file like this, so nothing is lost by replacing it."""

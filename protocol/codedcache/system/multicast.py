@@ -120,7 +120,7 @@ class Listener:
         self._offload = offload
         self._buffer = memoryview(bytearray(1 << 16))
         self._task: asyncio.Task[None] | None = None
-        self._joined = False
+        self.joined = False
         self.socket = sock = socket.socket(family_of(group.address), socket.SOCK_DGRAM)
         try:
             sock.setsockopt(SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -147,11 +147,11 @@ class Listener:
         """Joins afresh, which makes the system announce the membership to switches again."""
         self.leave()
         self.socket.setsockopt(self._group.level, *self._membership(join=True))
-        self._joined = True
+        self.joined = True
 
     def leave(self) -> None:
-        if self._joined:
-            self._joined = False
+        if self.joined:
+            self.joined = False
             self.socket.setsockopt(self._group.level, *self._membership(join=False))
 
     def start(self) -> None:

@@ -1,0 +1,5 @@
+"""`python -m cacheclient`."""
+
+from cacheclient.cli import main
+
+main()
