@@ -10,12 +10,12 @@ from cachesrv.holdings import Holdings
 from cachesrv.library import Library
 from codedcache import packets
 from codedcache.engine import Engine
+from codedcache.messages import MAX_ROUND_BYTES
 from codedcache.packets import Rows
 from codedcache.rounds import RoundCode, plan_round
 from codedcache.segments import Segment
 
 _ROUND_BYTES = 32 << 20
-MAX_ROUND_BYTES = 256 << 20
 
 
 class Source:
@@ -71,6 +71,8 @@ class Source:
         """Those rows of each segment, or all for None, checked against its hash."""
 
         def read(segment: Segment, rows: Rows | None) -> bytes | None:
+            if rows is not None and not len(rows):
+                return b""
             data = self.library.read(segment, verify=True)
             if data is None or rows is None:
                 return data

@@ -1,0 +1,13 @@
+"""The `cachesrv` command."""
+
+from cachesrv.cli.admin import invite, status
+from cachesrv.cli.demo import demo
+from cachesrv.cli.plan import plan
+from cachesrv.cli.serve import serve
+from cachesrv.cli.sweep import sweep
+from codedcache.system import command
+
+
+def main() -> None:
+    summary = "Serve a library to many clients at once, with coded caching."
+    command.main("cachesrv", summary, [demo, serve, invite, status, plan, sweep])

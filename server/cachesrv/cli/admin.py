@@ -1,0 +1,99 @@
+"""`cachesrv invite` and `cachesrv status`, which work from a server's state folder."""
+
+import asyncio
+import json
+import logging
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from cachesrv.state import State
+from cachesrv.status import render
+from codedcache.errors import CodedCacheError, Disconnected, ProtocolError
+from codedcache.invite import Invite
+from codedcache.messages import Status
+from codedcache.system.command import Json, Stopped, run
+from codedcache.system.connect import connect, receive
+from codedcache.system.files import local_invite_path, write_file
+
+log = logging.getLogger(__name__)
+
+StateDir = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="The server's identity, plan and hashes; by default yours."),
+]
+
+
+def invite(
+    state_dir: StateDir = None,
+    rotate: Annotated[
+        bool, typer.Option("--rotate", help="Make a new one, and shut out the old.")
+    ] = False,
+) -> None:
+    """Print the invite that lets a client in."""
+    state = State(state_dir)
+    if rotate and state.address():
+        state.rotate()
+        with suppress(OSError, ValueError):
+            if Invite.parse(local_invite_path().read_text()).fingerprint == state.fingerprint():
+                leave_local_invite(state.invite())
+    print(state.invite().reveal())
+
+
+def leave_local_invite(invite: Invite) -> None:
+    path = local_invite_path()
+    try:
+        path.parent.mkdir(0o700, parents=True, exist_ok=True)
+        write_file(path, invite.reveal().encode())
+    except OSError as error:
+        log.warning("Can't write %s (%s), so local clients need --invite.", path, error.strerror)
+
+
+def status(
+    state_dir: StateDir = None,
+    watch: Annotated[bool, typer.Option("--watch", help="Update every second.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Show a running server's clients, its rate and the bytes saved."""
+    state = State(state_dir)
+    if not watch:
+        fields = run(_ask(state))
+        print(json.dumps(fields) if as_json else render(fields))
+        return
+    with suppress(Stopped):
+        run(_watch(state, as_json))
+
+
+async def _ask(state: State) -> dict[str, Any]:
+    invite = state.invite("status")
+    try:
+        channel = await connect(invite, "status")
+        try:
+            answer = await receive(channel)
+        finally:
+            channel.close()
+    except Disconnected as error:
+        raise Disconnected(
+            f"No server answers at {invite.address} ({error}); "
+            "start `cachesrv serve`, or give its --state-dir."
+        ) from None
+    if not isinstance(answer, Status):
+        raise ProtocolError("The server did not answer with its status.")
+    return answer.fields
+
+
+async def _watch(state: State, as_json: bool) -> None:
+    """Once it has seen the server, it outlasts restarts."""
+    show = json.dumps if as_json else render
+    live = sys.stdout.isatty() and not as_json
+    text = show(await _ask(state))
+    while True:
+        print("\x1b[H\x1b[J" * live + text + "\n" * (not live and not as_json), flush=True)
+        await asyncio.sleep(1)
+        try:
+            text = show(await _ask(state))
+        except CodedCacheError as error:
+            text = json.dumps({"state": "unreachable"}) if as_json else str(error)

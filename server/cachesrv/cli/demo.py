@@ -1,0 +1,96 @@
+"""`cachesrv demo`."""
+
+import json
+import logging
+from fractions import Fraction
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from cachesrv import rehearsal, scan
+from cachesrv.cli.plan import Cache, Clients, MaxPackets, N, Scheme
+from codedcache.errors import UsageError
+from codedcache.system.command import Json, run
+from codedcache.system.terminal import table
+from codedcache.units import counted, format_size, parse_size
+
+log = logging.getLogger(__name__)
+
+Size = Annotated[str, typer.Option("--size", metavar="SIZE", help="Size of each generated file.")]
+
+
+def demo(
+    library: Annotated[
+        Path | None,
+        typer.Argument(metavar="[LIBRARY]", help="Your own folder, instead of generated files."),
+    ] = None,
+    clients: Clients = None,
+    cache: Cache = None,
+    scheme: Scheme = None,
+    n: N = None,
+    max_packets: MaxPackets = None,
+    size: Size = "8MiB",
+    as_json: Json = False,
+) -> None:
+    """Run a server and 8 clients on this machine, and count the bytes."""
+    from cachesrv.planning import resolve_plan
+
+    each = file_size(size)
+    total = scan.library_bytes(library) if library else each * (clients or 8)
+    plan = resolve_plan(clients, cache, scheme, n, max_packets, total, default_clients=8)
+    options = serve_options(
+        clients=plan.K, cache=cache, scheme=scheme, n=n, max_packets=max_packets
+    )
+
+    async def work() -> dict[str, Any]:
+        with rehearsal.workspace() as scratch:
+            folder = library or scratch / "library"
+            if not library:
+                await rehearsal.generate_library(folder, plan.K, each)
+            log.info("Starting a server and %s.", counted(plan.K, "client"))
+            return await rehearsal.rehearse(
+                folder, rehearsal.choose_demands(folder, plan.K), options
+            )
+
+    report = run(work())
+    print(json.dumps(report) if as_json else _render(report))
+
+
+def file_size(text: str) -> int:
+    if not (size := parse_size(text)):
+        raise UsageError("--size must be at least one byte.")
+    return size
+
+
+def serve_options(**values: object) -> list[str]:
+    return [f"--{k.replace('_', '-')}={v}" for k, v in values.items() if v is not None]
+
+
+def _render(report: dict[str, Any]) -> str:
+    clients = [
+        (str(each["id"]), each["files"][0], "verified" if each["verified"] else "FAILED")
+        for each in report["clients"]
+    ]
+    file = report["demanded_bytes"] / len(clients) or 1
+    rows = [
+        (label, format_size(report[key]), f"{report[key] / file:.2f}")
+        for label, key in (
+            ("Unicast, no caches", "demanded_bytes"),
+            ("Unicast, the same caches", "uncoded_bytes"),
+            ("Coded, in theory (R·F packets a round)", "bound_bytes"),
+            ("Coded, as sent", "coded_bytes"),
+            ("Coded, with headers, repair and control", "wire_bytes"),
+        )
+    ]
+    gains = [
+        report[key] / max(1, report["wire_bytes"]) for key in ("uncoded_bytes", "demanded_bytes")
+    ]
+    return (
+        f"\n{counted(report['K'], 'client')}, each caching {report['cache']} of every file.\n"
+        f"Scheme: {report['description']}; F = {report['F']:,}, R = {report['R']}"
+        f" = {float(Fraction(report['R'])):.3g}.\n\n"
+        f"{table([('Client', 'File', 'Result'), *clients], '><<')}\n\n"
+        f"{table([('Sent at peak', 'Bytes', 'Files'), *rows], '<>>')}\n\n"
+        f"Unicast sends {gains[0]:.1f}× as much with these caches, and {gains[1]:.1f}× without."
+    )
