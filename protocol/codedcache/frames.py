@@ -1,6 +1,6 @@
 """Messages as length-prefixed msgpack. Parsing gives a well-typed message or ProtocolError."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sized
 from functools import cache
 from typing import Any, get_args, get_origin
 
@@ -19,20 +19,35 @@ _NUMBERS = {kind: number for number, kind in KINDS.items()}
 
 
 def pack(message: Message) -> bytes:
-    body: bytes = msgpack.packb((_NUMBERS[type(message)], *message))
+    # Text may quote a file name that is not UTF-8.
+    fields = (_NUMBERS[type(message)], *message)
+    body: bytes = msgpack.packb(fields, unicode_errors="backslashreplace")
     return len(body).to_bytes(4) + body
 
 
 def unpack(body: Buffer, max_list: int = MAX_ROUND_SEGMENTS) -> Message:
+    # One byte can stand for a whole list or map, so their total has a limit as well.
+    room = 64 * max_list
+
+    def charge(container: Sized) -> Sized:
+        nonlocal room
+        room -= 8 + len(container)
+        if room < 0:
+            raise ValueError
+        return container
+
     try:
-        number, *fields = msgpack.unpackb(
+        value = msgpack.unpackb(
             body,
             use_list=False,
             max_array_len=min(max_list, len(body)),
             max_map_len=min(256, len(body)),
             max_ext_len=0,
+            list_hook=charge,
+            object_hook=charge,
         )
-        message: Message = _converter(KINDS[number])(tuple(fields))
+        number, *fields = _exactly(tuple, value)
+        message: Message = _converter(KINDS[_natural(number)])(tuple(fields))
     except (ValueError, TypeError, KeyError, msgpack.UnpackException):
         raise ProtocolError("The peer sent a malformed message.") from None
     return message

@@ -20,6 +20,12 @@ def format_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
+def _is_host(host: str) -> bool:
+    """For an empty or overlong label, Python's resolver raises UnicodeError and not OSError."""
+    labels = host.removesuffix(".").split(".")
+    return all(0 < len(label) < 64 for label in labels) and (":" in host or "%" not in host)
+
+
 class Invite(NamedTuple):
     host: str
     port: int
@@ -30,7 +36,7 @@ class Invite(NamedTuple):
     def parse(cls, text: str) -> "Invite":
         """Raises UsageError, which never repeats the text: it may hold most of a secret."""
         match = _FORM.fullmatch(text.strip())
-        if not match or not 0 < int(match[3]) < 65536:
+        if not match or not 0 < int(match[3]) < 65536 or not _is_host(match[1] or match[2]):
             raise UsageError(
                 "That is not a whole invite; copy the line that `cachesrv invite` prints, "
                 "which starts with codedcache1://."

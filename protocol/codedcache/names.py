@@ -8,6 +8,8 @@ from fnmatch import translate
 from codedcache.errors import ProtocolError
 
 MAX_NAME_BYTES = 4096
+MAX_PATTERN_SETS = 32
+"""Of `[` in a pattern. Each can take milliseconds to compile."""
 
 
 def as_text(name: bytes) -> str:
@@ -32,7 +34,10 @@ def normalise(demand: bytes) -> bytes:
 
 
 def select(names: Sequence[bytes], demand: bytes) -> Sequence[bytes]:
-    """What a demand means among sorted names: that file, else that folder, else a pattern."""
+    """What a demand means among sorted names: that file, else that folder, else a pattern.
+
+    A pattern past the limits matches nothing.
+    """
     if not demand:
         return names
     at = bisect_left(names, demand)
@@ -42,6 +47,8 @@ def select(names: Sequence[bytes], demand: bytes) -> Sequence[bytes]:
     inside = names[bisect_left(names, demand + b"/") : bisect_left(names, demand + b"0")]
     if inside or not re.search(rb"[*?[]", demand):
         return inside
+    if len(demand) > MAX_NAME_BYTES or demand.count(b"[") > MAX_PATTERN_SETS:
+        return []
     return list(filter(_pattern(demand), names))
 
 

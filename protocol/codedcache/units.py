@@ -8,7 +8,7 @@ from codedcache.errors import UsageError
 _NUMBER = r"(\d{1,18}(?:\.\d{0,18})?|\.\d{1,18})"
 _SIZE = re.compile(_NUMBER + r"\s*(?:([kmgtp])(i?))?(b?)", re.IGNORECASE)
 _RATE = re.compile(_NUMBER + r"\s*([kKmMgG]?)(bit/s|bit|bps|b/s|B/s)?")
-_SHARE = re.compile(_NUMBER + r"\s*(%|/\s*(0*[1-9]\d{0,17}))?")
+_SHARE = re.compile(_NUMBER + r"\s*(%|/\s*(0{0,17}[1-9]\d{0,17}))?")
 
 
 def _scale(prefix: str | None, base: int) -> int:
@@ -50,7 +50,7 @@ def parse_share(text: str) -> Fraction | int:
 def format_size(size: float) -> str:
     """Bytes in binary units."""
     for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
-        if abs(size) < 1024 or unit == "TiB":
+        if round(abs(size), 1) < 1024 or unit == "TiB":
             break
         size /= 1024
     return f"{size:.0f} B" if unit == "B" else f"{size:.1f} {unit}"

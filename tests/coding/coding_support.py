@@ -1,6 +1,8 @@
-"""A round from end to end, in memory."""
+"""A round from end to end in memory, and tools for fuzzing."""
 
 import random
+import tracemalloc
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -49,3 +51,26 @@ def deliver(engine, data, bundles, holders=everyone, piece_bytes=7):
         decoded = heard.decode(client, received.tobytes(), share)
         assert list(map(bytes, decoded)) == [data[segment] for segment in bundle]
     return code
+
+
+def mutations(data, count):
+    """Seeded copies of the data with a few bytes changed, added or removed."""
+    source = random.Random(data)
+    for _ in range(count):
+        changed = bytearray(data)
+        for _ in range(source.randint(1, 3)):
+            at = source.randrange(len(changed) + 1)
+            changed[at : at + source.randrange(3)] = source.randbytes(source.randrange(3))
+        yield bytes(changed)
+
+
+@contextmanager
+def memory_limit(most):
+    """Fails if the block's Python and numpy allocations ever add up to this many bytes."""
+    tracemalloc.start()
+    try:
+        yield
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < most, f"{peak:,} bytes were in use"

@@ -1,0 +1,97 @@
+import random
+
+import pytest
+
+from codedcache.errors import ProtocolError
+from codedcache.names import MAX_NAME_BYTES, as_bytes, as_text, near, normalise, select, split_name
+
+NAMES = sorted(
+    b"a1.txt a[1].txt caf\xc3\xa9 films.txt films/one.mkv films/old/two.mkv films0 raw\xff".split()
+)
+FILMS = [b"films/old/two.mkv", b"films/one.mkv"]
+
+
+@pytest.mark.parametrize(
+    ("demand", "expected"),
+    [
+        (b".", NAMES),
+        (b"films0", [b"films0"]),
+        (b"./films//", FILMS),
+        (b"film", []),
+        (b"a[1].txt", [b"a[1].txt"]),
+        (b"a[0-9].txt", [b"a1.txt"]),
+        (b"*.mkv", FILMS),
+        (b"*/ol?", FILMS[:1]),
+        (b"caf?", ["café".encode()]),
+        (b"r*\xff", [b"raw\xff"]),
+        (b"*.MKV", []),
+        (b"../films", []),
+    ],
+)
+def test_a_demand_is_a_file_or_a_folder_or_a_pattern(demand, expected):
+    assert select(NAMES, normalise(demand)) == expected
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        b"*a" * 2000 + b"b",
+        b"*?" * 100 + b"b",
+        b"*[a]" * 30 + b"b",
+        b"[" * 4096,
+        b"[" * (1 << 20),
+        b"*a" * (1 << 19),
+        "[b-\uffff]".encode() * 100_000,
+    ],
+    ids=range(7),
+)
+def test_patterns_that_would_backtrack_or_compile_for_ever_finish(pattern):
+    assert select([b"a" * 4000, b"a/" * 2000 + b"a"], pattern) == []
+
+
+@pytest.mark.filterwarnings("error")
+def test_any_pattern_selects_names_in_order():
+    source = random.Random(0)
+    for _ in range(2000):
+        pattern = bytes(source.choices(b"***?[[]]!^-&|~\\a1z/\n\0\xff", k=source.randint(1, 8)))
+        chosen = select(NAMES, pattern)
+        assert chosen == [name for name in NAMES if name in chosen]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        b"",
+        b"/etc",
+        b"a/",
+        b"a//b",
+        b"..",
+        b"a/../b",
+        b"a/.git",
+        b"a\0",
+        b"a" * (MAX_NAME_BYTES + 1),
+    ],
+    ids=range(9),
+)
+def test_an_unsafe_name_is_refused(name):
+    with pytest.raises(ProtocolError, match="unsafe"):
+        split_name(name)
+
+
+def test_odd_but_safe_names_pass():
+    assert split_name(b"a..b/-c \n/\xff") == [b"a..b", b"-c \n", b"\xff"]
+    assert [as_bytes(as_text(name)) for name in NAMES] == NAMES
+
+
+@pytest.mark.parametrize(
+    ("demand", "meant"),
+    [(b"flims", b"films"), (b"FILMS.TXT", b"films.txt"), (b"two.mkv", b"films/old/two.mkv")],
+)
+def test_near_names_are_suggested(demand, meant):
+    suggestions = near(NAMES, demand)
+    assert suggestions[0] == meant
+    assert len(set(suggestions)) == len(suggestions) <= 3
+
+
+def test_nothing_is_suggested_when_nothing_is_near():
+    assert near(NAMES, b"zzzzzz") == near([], b"a") == []
