@@ -16,6 +16,8 @@ Rows = NDArray[np.intp]
 
 # From this width on, one numpy call a row beats indexing, which copies each row three times.
 _WIDE = 4096
+# Narrower rows are indexed this many bytes at a time, so that those copies stay in the CPU cache.
+_BATCH_BYTES = 1 << 17
 
 
 def as_matrix(data: Buffer, rows: int, width: int) -> Matrix:
@@ -63,7 +65,8 @@ def merge(size: int, F: int, *parts: tuple[Rows, Buffer]) -> memoryview:
 def copy_rows(target: Matrix, target_rows: Rows, source: Matrix, source_rows: Rows) -> None:
     """target[target_rows] = source[source_rows], for matrices of one width."""
     if target.shape[1] < _WIDE:
-        target[target_rows] = source[source_rows]
+        for batch in _batches(len(target_rows), target.shape[1]):
+            target[target_rows[batch]] = _take(source, source_rows[batch])
         return
     for to, origin in zip(target_rows.tolist(), source_rows.tolist(), strict=True):
         target[to] = source[origin]
@@ -74,8 +77,21 @@ def xor_rows(target: Matrix, target_rows: Rows, source: Matrix, source_rows: Row
     width = min(target.shape[1], source.shape[1])
     target, source = target[:, :width], source[:, :width]
     if width < _WIDE:
-        target[target_rows] ^= source[source_rows]
+        for batch in _batches(len(target_rows), width):
+            sums = _take(target, target_rows[batch])
+            sums ^= _take(source, source_rows[batch])
+            target[target_rows[batch]] = sums
         return
     for to, origin in zip(target_rows.tolist(), source_rows.tolist(), strict=True):
         row = target[to]
         np.bitwise_xor(row, source[origin], row)
+
+
+def _batches(rows: int, width: int) -> list[slice]:
+    step = _BATCH_BYTES // max(1, width)
+    return [slice(at, at + step) for at in range(0, rows, step)]
+
+
+def _take(matrix: Matrix, rows: Rows) -> Matrix:
+    """`take` is faster than indexing, but first copies all of a matrix that is not contiguous."""
+    return matrix.take(rows, axis=0) if matrix.flags.c_contiguous else matrix[rows]

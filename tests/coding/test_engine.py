@@ -72,3 +72,17 @@ def test_rows_are_chosen_without_padding_and_merge_back(data, flags):
         assert len(part) == packets.chosen_bytes(len(data), F, rows)
         parts.append((rows, part))
     assert packets.merge(len(data), F, *parts) == data
+
+
+@pytest.mark.parametrize(("own", "other"), [(1000, 1000), (1000, 700), (700, 1000), (5000, 4096)])
+def test_rows_are_combined_alike_in_batches_and_one_by_one(own, other):
+    random, width = np.random.default_rng(0), min(own, other)
+    target, source = (random.integers(256, size=(500, x), dtype=np.uint8) for x in (own, other))
+    to, origin = random.permutation(500)[:400], random.integers(500, size=400)
+    expected = target.copy()
+    expected[to, :width] ^= source[origin, :width]
+    packets.xor_rows(target, to, source, origin)
+    assert np.array_equal(target, expected)
+    expected[to, :width] = source[origin, :width]
+    packets.copy_rows(target[:, :width], to, source[:, :width], origin)
+    assert np.array_equal(target, expected)
