@@ -49,7 +49,7 @@ class Pump:
                     break
                 self._held = batch, memoryview(batch.data)
             if not self._send(*self._held):
-                self.sender.audience.review(time.monotonic())
+                self.sender.review(time.monotonic())
                 wait = 0.001
                 break
         self.deliver_messages()

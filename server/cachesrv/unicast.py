@@ -91,5 +91,4 @@ class Unicast:
             return self._max_rate / max(1, self._active)
         if self._max_rate < inf:
             control.max_rate *= listening / (listening + self._active)
-            control.rate = min(control.rate, control.max_rate)
         return control.rate / listening

@@ -1,17 +1,27 @@
-"""What one client's feedback says about the path to it."""
+"""What one client's feedback says about the path to it.
+
+Delays come from arrival times on the client's clock, so neither a late client nor a late server
+reads as a queue. Sizes count the Ethernet, IP and UDP headers.
+"""
 
 from bisect import bisect_right
-from math import inf, sqrt
+from math import inf
 from typing import NamedTuple
 
 from codedcache.errors import ProtocolError
 from codedcache.messages import Feedback
 
+ARRIVALS = 16
+"""Arrival times in one feedback."""
+_DRIFT = 2e-4
+"""How fast two clocks may drift apart."""
+_LOGGED_BATCHES = 8192
+
 
 class Sent(NamedTuple):
     at: float
     total: int  # Bytes sent up to and including this datagram.
-    idle: float  # Seconds so far with nothing to send.
+    batch: int
 
 
 class SendLog:
@@ -21,22 +31,31 @@ class SendLog:
         self.sequence = 0
         self.total = 0
         self._starts: list[int] = []
-        self._batches: list[tuple[float, int, int, float]] = []
+        self._batches: list[tuple[float, int, int]] = []
 
-    def add(self, count: int, size: int, now: float, idle: float) -> None:
-        if len(self._starts) > 16384:
-            del self._starts[:8192], self._batches[:8192]
+    def add(self, count: int, size: int, now: float) -> None:
+        if len(self._starts) > 2 * _LOGGED_BATCHES:
+            del self._starts[:_LOGGED_BATCHES], self._batches[:_LOGGED_BATCHES]
         self._starts.append(self.sequence)
-        self._batches.append((now, self.total, size // count, idle))
+        self._batches.append((now, self.total + size, size // count))
         self.sequence += count
         self.total += size
 
     def find(self, sequence: int) -> Sent | None:
-        at = bisect_right(self._starts, sequence) - 1
-        if at < 0 or sequence >= self.sequence:
+        batch = bisect_right(self._starts, sequence) - 1
+        if batch < 0 or sequence >= self.sequence:
             return None
-        now, before, each, idle = self._batches[at]
-        return Sent(now, before + (sequence - self._starts[at] + 1) * each, idle)
+        at, total, each = self._batches[batch]
+        stop = self._starts[batch + 1] if batch + 1 < len(self._starts) else self.sequence
+        return Sent(at, total - (stop - 1 - sequence) * each, batch)
+
+    def drained_at(self, sent: Sent, queued: float, rate: float) -> float:
+        """When a link of this rate has carried everything, if `sent` waited `queued` for it."""
+        time, carried = sent.at + queued, sent.total
+        for at, total, _ in self._batches[sent.batch :]:
+            time = (time if time > at else at) + (total - carried) / rate
+            carried = total
+        return time
 
 
 class Point(NamedTuple):
@@ -54,11 +73,15 @@ class Sample(NamedTuple):
     size: int
     sending: float  # Seconds that it took to send.
     arriving: float  # Seconds that it took to arrive.
-    idle: float
 
     @property
-    def delivered(self) -> float:
-        return self.size * (1 - self.lost / self.datagrams) / self.arriving
+    def pace(self) -> float:
+        """Bytes a second that passed, had none been lost."""
+        return self.size / self.arriving
+
+    @property
+    def goodput(self) -> float:
+        return self.pace * (1 - self.lost / self.datagrams)
 
 
 class Path:
@@ -67,68 +90,56 @@ class Path:
         self.seen = since
         self.received = 0
         self.heard_at = now
-        self.queue = 0.0
+        self.queue = 0.0  # Seconds that the luckiest recent datagram waited.
         self.round_trip = inf
         self.latest: Point | None = None
-        self.anchor: Point | None = None
+        self._anchor: Point | None = None
         self._since = since
-        # The least one-way delay in this and the previous ten seconds. Clocks drift, so it ages.
-        self._least = [inf, inf]
-        self._least_until = now + 10
-        self._calm_sent = 0.0
-        self._calm_lost = 0.0
+        self._least_delay = inf
+        self._timed_at = now
 
     @property
     def loss(self) -> float:
         return max(0.0, 1 - self.received / (self.seen - self._since)) if self.received else 0.0
 
-    @property
-    def baseline(self) -> float:
-        """The share of datagrams lost while the path is not congested."""
-        return min(0.6, self._calm_lost / self._calm_sent) if self._calm_sent else 0.0
-
-    def on_feedback(self, feedback: Feedback, log: SendLog, now: float) -> bool:
-        """Returns whether it shows progress."""
+    def on_feedback(self, feedback: Feedback, log: SendLog, now: float) -> Sent | None:
+        """Returns the datagram that `queue` now stands for, if the feedback times a new one."""
         if feedback.seen > log.sequence or any(len(pair) != 2 for pair in feedback.arrivals):
             raise ProtocolError("The client's feedback is malformed.")
         if feedback.seen <= self.seen:
-            return False
-        self.seen, self.received, self.heard_at = feedback.seen, feedback.received, now
-        timed = [(s, us / 1e6) for n, us in feedback.arrivals[-16:] if (s := log.find(n))]
-        if timed:
-            sent, arrived = timed[-1]
-            self.latest = Point(feedback.seen, feedback.received, sent, arrived)
-            self.round_trip = min(self.round_trip, now - sent.at)
-            # The least of several delays leaves out the queue that our own bursts make.
-            delay = min(arrived - sent.at for sent, arrived in timed)
-            if now > self._least_until:
-                self._least, self._least_until = [inf, self._least[0]], now + 10
-            self._least[0] = min(self._least[0], delay)
-            self.queue = delay - min(self._least)
-        return True
-
-    def sample(self) -> Sample | None:
-        """The stretch between the anchor and the latest feedback."""
-        first, last = self.anchor, self.latest
-        if not first or not last or last.sent.at <= first.sent.at:
             return None
-        count = last.seen - first.seen
-        return Sample(
-            count,
-            min(count, max(0, count - (last.received - first.received))),
-            last.sent.total - first.sent.total,
-            last.sent.at - first.sent.at,
-            max(last.arrived - first.arrived, 1e-4),
-            last.sent.idle - first.sent.idle,
-        )
+        timed = [
+            (microseconds / 1e6 - sent.at, sent)
+            for sequence, microseconds in feedback.arrivals[-ARRIVALS:]
+            if self.seen <= sequence < feedback.seen and (sent := log.find(sequence))
+        ]
+        self.seen, self.received, self.heard_at = feedback.seen, feedback.received, now
+        if not timed:
+            return None
+        delay, sent = timed[-1]
+        self.latest = Point(feedback.seen, feedback.received, sent, sent.at + delay)
+        self.round_trip = min(self.round_trip, now - sent.at)
+        # The least of several delays leaves out jitter, and the queue that a burst makes itself.
+        delay, sent = min(timed)
+        self._least_delay = min(self._least_delay + _DRIFT * (now - self._timed_at), delay)
+        self._timed_at = now
+        if delay - self._least_delay > now - sent.at + 0.001:  # Only a clock that was set can.
+            self._least_delay, self._anchor = delay, None
+        self.queue = delay - self._least_delay
+        self._anchor = self._anchor or self.latest
+        return sent
 
-    def excess_loss(self, sample: Sample) -> bool:
-        """Whether the loss is more than chance allows at the baseline."""
-        expected = sample.datagrams * self.baseline
-        doubt = 1 + sample.datagrams / max(self._calm_sent, 1)
-        return sample.lost > expected + 3.5 * sqrt(expected * doubt)
-
-    def learn(self, sample: Sample, *, afresh: bool = False) -> None:
-        keep = 0 if afresh else min(1, 4000 / (self._calm_sent + sample.datagrams))
-        self._calm_sent = self._calm_sent * keep + sample.datagrams
-        self._calm_lost = self._calm_lost * keep + sample.lost
+    def take_sample(self, datagrams: int, seconds: float) -> Sample | None:
+        """The stretch since the last sample, once it is this long."""
+        first, last = self._anchor, self.latest
+        if not first or not last:
+            return None
+        count, sending = last.seen - first.seen, last.sent.at - first.sent.at
+        arriving = last.arrived - first.arrived
+        if max(sending, arriving) < (seconds if count >= datagrams else 0.25):
+            return None
+        self._anchor = last
+        if count < 1 or arriving < sending / 8 or arriving < seconds / 2:
+            return None
+        lost = min(count, max(0, count - (last.received - first.received)))
+        return Sample(count, lost, last.sent.total - first.sent.total, max(sending, 1e-4), arriving)

@@ -19,7 +19,9 @@ from codedcache.transport.repair import group_losses, xor_pieces
 
 _MAX_BATCH_BYTES = 65_000
 _MAX_BATCH = 64
-_CATCH_UP_SECONDS = 0.004
+_LINK_HEADERS = 42
+"""Ethernet, IP and UDP headers count too, so that a rate limit holds on the wire."""
+_REVIEW_SECONDS = 0.05
 _PROBE_SECONDS = 0.25
 _MAX_ATTEMPTS = 60
 
@@ -73,12 +75,10 @@ class Sender:
         self._sealer = Sealer(stream, key)
         self._rounds: dict[int, _Round] = {}
         self._messages: list[tuple[int, Message]] = []
-        self._paid_until = now
+        self._reviewed_at = now
         self._marked_at = -inf
         self._mark_wait = inf
         self._last_sent_at = now
-        self._idle = 0.0
-        self._idle_since: float | None = now
 
     @property
     def sequence(self) -> int:
@@ -94,6 +94,8 @@ class Sender:
 
     def add(self, client: int, window: int, now: float) -> None:
         """Admits a client whose socket buffer holds `window` datagrams."""
+        if not self.audience.listeners:
+            self._reviewed_at = now
         self.audience.add(client, window, now)
         self._messages.append((client, Stream(self._stream, self._key, self.sequence)))
 
@@ -131,40 +133,41 @@ class Sender:
         messages, self._messages = self._messages, []
         return messages
 
-    def poll(self, now: float) -> Batch | None:
-        """The next datagrams, if any are due. They must be sent at once."""
+    def review(self, now: float) -> None:
+        """Moves clients that don't answer. `poll` does this too."""
+        if (waited := now - self._reviewed_at) < _REVIEW_SECONDS:
+            return
+        self._reviewed_at = now
+        if waited > 2 * _PROBE_SECONDS:
+            self.audience.excuse(waited - _PROBE_SECONDS)
+            for round_ in self._rounds.values():
+                round_.ended_at += waited - _PROBE_SECONDS
         self.audience.review(now)
         for round_ in self._rounds.values():
             if now - round_.ended_at > 2 * SILENCE_SECONDS:
                 for client in round_.waiting - round_.reports.keys():
                     self.audience.dismiss(client, SILENT, now)
-        self._follow_moves()
-        self.deadline = now + _PROBE_SECONDS
-        if now < self._paid_until:
-            self.deadline = self._paid_until
-            return None
 
-        sending = next((r for r in self._rounds.values() if r.next < r.stop), None)
-        self._count_idle(bool(sending), now)
-        room = self.audience.room(sending.piece_bytes + OVERHEAD, now) if sending else 0
-        mark_at = self._next_mark(blocked=bool(sending) and room < 1)
+    def poll(self, now: float) -> Batch | None:
+        """The next datagrams, if any are due. They must be sent at once."""
+        self.review(now)
+        self._follow_moves()
+        count, data_at = 0, inf
+        if sending := next((r for r in self._rounds.values() if r.next < r.stop), None):
+            size = sending.piece_bytes + OVERHEAD + _LINK_HEADERS
+            count, data_at = self.audience.allowance(size, now)
+        blocked = bool(sending) and data_at == inf
+        mark_at = max(self._next_mark(blocked), self.audience.control.free_at)
         if now >= mark_at:
             return self._mark(now)
-        if sending and room > 0:
-            return self._data(sending, room, now)
-        self.deadline = min(self.deadline, mark_at)
+        if sending and count:
+            return self._data(sending, count, now)
+        self.deadline = min(data_at, mark_at, now + _PROBE_SECONDS)
         return None
 
-    def _data(self, round_: _Round, room: int, now: float) -> Batch:
+    def _data(self, round_: _Round, allowed: int, now: float) -> Batch:
         size = round_.piece_bytes + OVERHEAD
-        due = min(now - self._paid_until, _CATCH_UP_SECONDS) * self.audience.control.rate
-        count = min(
-            room,
-            round_.stop - round_.next,
-            int(due / size) + 1,
-            _MAX_BATCH,
-            _MAX_BATCH_BYTES // size,
-        )
+        count = min(allowed, round_.stop - round_.next, _MAX_BATCH, _MAX_BATCH_BYTES // size)
         data = self._sealer.seal(round_.number, round_.next, round_.take(count))
         if round_.next == round_.stop:
             round_.ended_at, self._mark_wait = now, 0.0
@@ -200,16 +203,8 @@ class Sender:
         return Batch(data, len(data))
 
     def _sent(self, count: int, size: int, now: float) -> None:
-        self.audience.on_sent(count, size, now, self._idle)
+        self.audience.on_sent(count, size + _LINK_HEADERS * count, now)
         self._last_sent_at = now
-        # Ethernet, IP and UDP headers count too, so that a rate limit holds on the wire.
-        cost = (size + 42 * count) / self.audience.control.rate
-        self._paid_until = max(self._paid_until, now - _CATCH_UP_SECONDS) + cost
-
-    def _count_idle(self, busy: bool, now: float) -> None:
-        if self._idle_since is not None:
-            self._idle += now - self._idle_since
-        self._idle_since = None if busy else now
 
     def _follow_moves(self) -> None:
         moves, self.audience.moves = self.audience.moves, []

@@ -1,0 +1,88 @@
+"""A model of the narrowest link on the way to one client: its rate, and when its queue drains.
+
+The sender keeps the modelled queue at a set depth, and feedback corrects the model. A queue
+that was shorter than predicted lets more out, which finds spare capacity; one that was longer
+lowers the rate. Time that the sender loses to the scheduler surprises nobody and changes nothing.
+"""
+
+from math import inf
+
+from codedcache.transport.loss import LossHistory
+from codedcache.transport.path import Path, Sample, SendLog, Sent
+
+INITIAL_RATE = 2.5e6
+MIN_RATE = 32e3
+SHALLOW = 0.0015
+"""Seconds of queue that keep a link busy between two ticks of a millisecond timer."""
+DEEP = 0.02
+"""Seconds of queue that keep it busy while the sender waits for a CPU."""
+_SEARCHING = 7
+"""Samples without a queue after which the rate doubles with each."""
+
+
+class Bottleneck:
+    """Rates are in bytes a second."""
+
+    def __init__(self, now: float) -> None:
+        self.rate = INITIAL_RATE
+        self.depth = SHALLOW  # The queue that the link is trusted to hold.
+        self.drained_at = now
+        self.limited_at = -inf  # When it last showed a queue or an overload.
+        self.carried = 0.0  # The rate at which the last sample got through.
+        self.sample: Sample | None = None
+        self._losses = LossHistory()
+        self._calm = _SEARCHING
+        self._surprise = 0.0
+        self._corrected_at = now
+        self._overflowed_at = -inf
+        self._overflow_depth = DEEP
+
+    def search(self) -> None:
+        """Doubles again, because what held the stream back is gone."""
+        self._calm = _SEARCHING
+
+    def assume(self, rate: float) -> None:
+        self.rate, self._calm, self._surprise = max(rate, MIN_RATE), 0, 0.0
+
+    def on_sent(self, size: int, now: float) -> None:
+        self.drained_at = max(self.drained_at, now) + size / self.rate
+
+    def on_feedback(self, path: Path, sent: Sent, log: SendLog, now: float) -> None:
+        predicted = max(self.drained_at, now)
+        self.drained_at = log.drained_at(sent, path.queue, self.rate)
+        self._surprise += max(self.drained_at, now) - predicted
+        shortest = (16, 0.003) if self._calm >= _SEARCHING else (32, 0.02)
+        if sample := path.take_sample(*shortest):
+            self._learn(sample, path.queue, now)
+            self.drained_at = log.drained_at(sent, path.queue, self.rate)
+        if now - self._overflowed_at < 0.3:
+            # A queue can also be short because it was dropped.
+            self.drained_at = max(self.drained_at, predicted - 0.02 * (now - self._corrected_at))
+        self._corrected_at = now
+
+    def _learn(self, sample: Sample, queue: float, now: float) -> None:
+        losses, gain = self._losses, self._gain()
+        growing = sample.goodput > 1.3 * losses.goodput and self._calm >= _SEARCHING
+        overflow = not growing and losses.excessive(sample)
+        losses.add(sample, now)
+        self.sample = sample
+        self.carried = min(sample.pace, sample.goodput / (1 - losses.baseline))
+        if not overflow and queue < max(0.001, 1.5 * sample.size / sample.datagrams / self.rate):
+            self._calm += 1
+            self.rate = max(min(self.rate, 4 * losses.goodput), self._gain() * sample.pace)
+        else:
+            slower = 1 - min(0.5, max(0, 0.5 * self._surprise / sample.arriving))
+            self.rate = max(self.carried, self.rate * slower / gain)
+            self._calm, self.limited_at = 0, now
+        if overflow:
+            self.rate = min(self.rate, 0.97 * losses.goodput / (1 - losses.baseline))
+            self._overflowed_at = now
+            self._overflow_depth = max(SHALLOW, min(queue, self.depth) * 0.6)
+        self.rate, self._surprise = max(self.rate, MIN_RATE), 0.0
+        # The depth grows only as far as the queue has been tried, and slowly after an overflow.
+        since = min(now - self._overflowed_at, 10)
+        tried = max(self.depth, 2 * SHALLOW + 1.5 * queue)
+        self.depth = min(tried, self._overflow_depth * 1.5**since, DEEP)
+
+    def _gain(self) -> float:
+        return 1 + (min(self._calm, _SEARCHING) / _SEARCHING) ** 3

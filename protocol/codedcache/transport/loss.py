@@ -1,0 +1,46 @@
+"""Tells loss that the sender causes from loss that a path has at any rate."""
+
+from collections import deque
+from math import sqrt
+
+from codedcache.transport.path import Sample
+
+_MEMORY_SECONDS = 2.0
+_AVERAGE_SECONDS = 0.1
+
+
+class LossHistory:
+    """What was sent more slowly than the path has delivered can't have overloaded it.
+
+    The loss of those samples is the baseline. When the last of them is forgotten, all loss counts
+    as overload, which slows the sender and so measures the baseline afresh.
+    """
+
+    def __init__(self) -> None:
+        self.goodput = 0.0  # The best of late.
+        self.baseline = 0.0
+        self._calm_datagrams = 0
+        self._samples: deque[tuple[float, Sample, float]] = deque(maxlen=128)
+
+    def add(self, sample: Sample, now: float) -> None:
+        samples = self._samples
+        while samples and samples[0][0] < now - _MEMORY_SECONDS:
+            samples.popleft()
+        # A short sample can be one burst that a shaper let through, so goodput is an average.
+        carried, seconds = sample.goodput * sample.arriving, sample.arriving
+        for _, earlier, _ in reversed(samples):
+            if seconds >= _AVERAGE_SECONDS or earlier.pace < sample.pace / 1.5:
+                break
+            carried += earlier.goodput * earlier.arriving
+            seconds += earlier.arriving
+        samples.append((now, sample, carried / seconds))
+        self.goodput = best = max(goodput for _, _, goodput in samples)
+        calm = [each for _, each, _ in samples if each.size < best * each.sending]
+        self._calm_datagrams = sum(each.datagrams for each in calm)
+        self.baseline = min(0.6, sum(each.lost for each in calm) / max(1, self._calm_datagrams))
+
+    def excessive(self, sample: Sample) -> bool:
+        """Whether a sample lost more than chance allows at the baseline."""
+        expected = sample.datagrams * self.baseline
+        doubt = 1 + sample.datagrams / max(self._calm_datagrams, 1)
+        return sample.lost > expected + 1 + 3.5 * sqrt(expected * doubt)
