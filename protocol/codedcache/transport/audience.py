@@ -47,7 +47,8 @@ class Audience:
         self._received_before: dict[int, int] = {}
 
     def add(self, client: int, window: int, now: float) -> None:
-        self.listeners[client] = Listener(Path(self.log.sequence, window, now), Bottleneck(now))
+        link = Bottleneck(self.control.rate, now)
+        self.listeners[client] = Listener(Path(self.log.sequence, window, now), link)
         self._received_before.pop(client, None)
         self._follow(now)
 
@@ -73,8 +74,7 @@ class Audience:
             return
         listener.link.on_feedback(listener.path, sent, self.log, now)
         if listener.away == SILENT and now >= listener.returns_at and now - sent.at < 0.5:
-            listener.away = ""
-            listener.link.search()
+            listener.away, listener.link = "", Bottleneck(self.control.rate, now)
             self.moves.append((client, Route("")))
         self.control.judge(self._links, now)
 

@@ -10,7 +10,6 @@ from math import inf
 from codedcache.transport.loss import LossHistory
 from codedcache.transport.path import Path, Sample, SendLog, Sent
 
-INITIAL_RATE = 2.5e6
 MIN_RATE = 32e3
 SHALLOW = 0.0015
 """Seconds of queue that keep a link busy between two ticks of a millisecond timer."""
@@ -23,16 +22,19 @@ _SEARCHING = 7
 class Bottleneck:
     """Rates are in bytes a second."""
 
-    def __init__(self, now: float) -> None:
-        self.rate = INITIAL_RATE
+    def __init__(self, rate: float, now: float) -> None:
+        self.rate = rate
         self.depth = SHALLOW  # The queue that the link is trusted to hold.
         self.drained_at = now
         self.limited_at = -inf  # When it last showed a queue or an overload.
         self.carried = 0.0  # The rate at which the last sample got through.
         self.sample: Sample | None = None
+        self.sampled_at = -inf
         self._losses = LossHistory()
         self._calm = _SEARCHING
-        self._surprise = 0.0
+        self._surprise = 0.0  # Seconds by which the queue outlasted the model in this sample.
+        self._shortfall = 0.0  # The same as a share of the sample before.
+        self._tried = 0.0
         self._corrected_at = now
         self._overflowed_at = -inf
         self._overflow_depth = DEEP
@@ -51,6 +53,7 @@ class Bottleneck:
         predicted = max(self.drained_at, now)
         self.drained_at = log.drained_at(sent, path.queue, self.rate)
         self._surprise += max(self.drained_at, now) - predicted
+        self._tried = max(self._tried, path.longest_queue)
         shortest = (16, 0.003) if self._calm >= _SEARCHING else (32, 0.02)
         if sample := path.take_sample(*shortest):
             self._learn(sample, path.queue, now)
@@ -64,25 +67,29 @@ class Bottleneck:
         losses, gain = self._losses, self._gain()
         growing = sample.goodput > 1.3 * losses.goodput and self._calm >= _SEARCHING
         overflow = not growing and losses.excessive(sample)
+        # A link that stalls once is no slower, so only what two samples agree on counts.
+        shortfall = min(0.5, max(-0.2, self._surprise / sample.arriving))
+        adjusted = self.rate * (1 - sorted((0, shortfall, self._shortfall))[1])
         losses.add(sample, now)
-        self.sample = sample
+        self.sample, self.sampled_at = sample, now
         self.carried = min(sample.pace, sample.goodput / (1 - losses.baseline))
+        ceiling = max(self.rate * 0.95, 2.5 * losses.goodput)
         if not overflow and queue < max(0.001, 1.5 * sample.size / sample.datagrams / self.rate):
             self._calm += 1
-            self.rate = max(min(self.rate, 4 * losses.goodput), self._gain() * sample.pace)
+            self.rate = max(self._gain() * sample.pace, min(self._gain() * adjusted, ceiling))
         else:
-            slower = 1 - min(0.5, max(0, 0.5 * self._surprise / sample.arriving))
-            self.rate = max(self.carried, self.rate * slower / gain)
+            self.rate = max(self.carried, min(adjusted, ceiling) / gain)
             self._calm, self.limited_at = 0, now
         if overflow:
             self.rate = min(self.rate, 0.97 * losses.goodput / (1 - losses.baseline))
             self._overflowed_at = now
             self._overflow_depth = max(SHALLOW, min(queue, self.depth) * 0.6)
-        self.rate, self._surprise = max(self.rate, MIN_RATE), 0.0
+        self.rate = max(self.rate, MIN_RATE)
         # The depth grows only as far as the queue has been tried, and slowly after an overflow.
         since = min(now - self._overflowed_at, 10)
-        tried = max(self.depth, 2 * SHALLOW + 1.5 * queue)
+        tried = max(self.depth, 2 * SHALLOW + 1.5 * self._tried)
         self.depth = min(tried, self._overflow_depth * 1.5**since, DEEP)
+        self._surprise, self._shortfall, self._tried = 0.0, shortfall, 0.0
 
     def _gain(self) -> float:
         return 1 + (min(self._calm, _SEARCHING) / _SEARCHING) ** 3

@@ -91,6 +91,7 @@ class Path:
         self.received = 0
         self.heard_at = now
         self.queue = 0.0  # Seconds that the luckiest recent datagram waited.
+        self.longest_queue = 0.0  # And the unluckiest.
         self.round_trip = inf
         self.latest: Point | None = None
         self._anchor: Point | None = None
@@ -126,6 +127,7 @@ class Path:
         if delay - self._least_delay > now - sent.at + 0.001:  # Only a clock that was set can.
             self._least_delay, self._anchor = delay, None
         self.queue = delay - self._least_delay
+        self.longest_queue = max(timed)[0] - self._least_delay
         self._anchor = self._anchor or self.latest
         return sent
 

@@ -8,10 +8,13 @@ carried, somebody else wants it, and the stream holds to a fixed share for a whi
 from collections.abc import Collection
 from math import inf
 
-from codedcache.transport.bottleneck import DEEP, INITIAL_RATE, MIN_RATE, SHALLOW, Bottleneck
+from codedcache.transport.bottleneck import DEEP, MIN_RATE, SHALLOW, Bottleneck
 
+_INITIAL_RATE = 2.5e6
 _CATCH_UP_SECONDS = 0.004
-_FIRST_TEST, _TEST_EVERY, _TEST_SECONDS = 0.4, 1.5, 0.15
+_FIRST_TEST = 0.5
+_TEST_EVERY = 12
+"""In lengths of a test."""
 _CROWDED = 0.85
 _SHARE = 0.6
 _SHORTEST_HOLD, _LONGEST_HOLD = 0.25, 2.0
@@ -22,10 +25,11 @@ class RateControl:
 
     def __init__(self, max_rate: float = inf) -> None:
         self.max_rate = max_rate
-        self._rate = INITIAL_RATE
+        self._rate = _INITIAL_RATE
         self._paid_until = -inf
         self._paused_until = -inf
         self._test_at = inf
+        self._test_seconds = 0.18
         self._testing_until = -inf
         self._capacity = 0.0
         self._recent: list[tuple[float, float, float]] = []  # Carried, modelled rate, fit.
@@ -60,12 +64,13 @@ class RateControl:
             one = size / link.rate
             depth = max(min(link.depth, deepest), 2 * one)
             allowed = min(allowed, (depth - max(0, link.drained_at - now)) * link.rate)
-            free_at = max(free_at, link.drained_at - depth + max(1.001 * one, depth / 16))
+            free_at = max(free_at, link.drained_at - depth + max(1.001 * one, depth / 6))
         return (0, free_at) if now < free_at else (max(1, int(allowed / size)), now)
 
     def on_sent(self, size: int, now: float) -> None:
         self._paid_until = max(self._paid_until, now - _CATCH_UP_SECONDS) + size / self._limit
-        self._test_at = min(self._test_at, now + (_TEST_EVERY if self._capacity else _FIRST_TEST))
+        if self._test_at == inf:
+            self._test_at = now + _FIRST_TEST
 
     def forget(self) -> None:
         """The slowest path is now another one, so what the last one carried says nothing."""
@@ -77,9 +82,10 @@ class RateControl:
         if not slowest:
             return
         self._rate, sample = slowest.rate, slowest.sample
-        if not sample or now < self._judged_at + max(0.02, min(sample.arriving, 0.25)):
+        if not sample or slowest.sampled_at - max(0.015, sample.sending / 2) < self._judged_at:
             return
         self._judged_at = now
+        self._test_seconds = max(0.18, min(7 * sample.sending, 2 * self._test_seconds, 0.7))
         fit = sample.goodput * sample.sending / sample.size
         self._recent = [*self._recent[-4:], (slowest.carried, slowest.rate, fit)]
         if len(self._recent) < 5:
@@ -90,7 +96,7 @@ class RateControl:
             self._hold_was_queued &= slowest.limited_at > now - 0.1
             if sorted(fits)[3] < 0.92 and slowest.limited_at > now - 0.1:
                 self.forget()  # Even the share does not fit: the link itself has slowed.
-        elif max(rates[-3:]) < _CROWDED * self._capacity:
+        elif max(rates[-4:]) < _CROWDED * self._capacity:
             self._hold_until, self._hold_was_queued = now + self._hold_seconds, True
             self._hold_seconds = min(2 * self._hold_seconds, _LONGEST_HOLD)
 
@@ -102,10 +108,13 @@ class RateControl:
                 if not self._hold_was_queued:
                     self._capacity *= 0.95  # Perhaps nobody else is there, and the link slowed.
                 self._hold_until, self._recent = None, []
-                self._test_at, self._testing_until = now + _TEST_EVERY, now + 3 * _TEST_SECONDS
+                self._test(1.5 * self._test_seconds, now)
         elif now >= self._test_at:
-            if now > self._testing_until + _TEST_EVERY / 2:
+            if now > self._testing_until + 1:
                 self._hold_seconds = _SHORTEST_HOLD
             # Emptying the queue once shows every path's delay without it.
             self._paused_until = max((link.drained_at for link in links), default=now) + 0.001
-            self._test_at, self._testing_until = now + _TEST_EVERY, now + _TEST_SECONDS
+            self._test(self._test_seconds, now)
+
+    def _test(self, seconds: float, now: float) -> None:
+        self._test_at, self._testing_until = now + _TEST_EVERY * self._test_seconds, now + seconds

@@ -16,12 +16,13 @@ from codedcache.errors import ProtocolError
 from codedcache.messages import Feedback, Message, Missing, Repair, Round, Stream
 from codedcache.transport import datagram
 from codedcache.transport.datagram import BIN16, HEADER, INDEX_BITS, MARK, OVERHEAD, ROUND_MASK
-from codedcache.transport.repair import xor_pieces
+from codedcache.transport.path import ARRIVALS
+from codedcache.transport.repair import MAX_GROUP, xor_pieces
 
 _REORDER = 8192
-"""A datagram this far behind the newest is dropped like a replay."""
-_EARLY = 2048
-"""Datagrams kept in case they outran their round's announcement."""
+"""A datagram this far behind the newest may be dropped like a replay."""
+_EARLY_BYTES = 12 << 20
+"""Kept of datagrams that may have outrun their round's announcement."""
 
 
 @dataclass
@@ -73,9 +74,10 @@ class Receiver:
         self._seen = stream.since
         self._gaps: set[int] = set()
         self._rounds: dict[int, Gathered] = {}
-        self._early: deque[tuple[int, bytes]] = deque(maxlen=_EARLY)
+        self._early: deque[tuple[int, bytes]] = deque()
+        self._early_bytes = 0
         self._marks: dict[int, int] = {}
-        self._arrivals: deque[tuple[int, int]] = deque(maxlen=16)
+        self._arrivals: deque[tuple[int, int]] = deque(maxlen=ARRIVALS)
         self._reported = stream.since
         self._reported_at = 0.0
         self._prompted = False
@@ -87,12 +89,14 @@ class Receiver:
     def on_round(self, announcement: Round, needed: NDArray[np.bool_]) -> None:
         gathered = Gathered(announcement.number, announcement.piece_bytes, needed)
         short = announcement.number & ROUND_MASK
-        for position, piece in self._early:
-            if (
-                position >> INDEX_BITS & ROUND_MASK == short
-                and position >> 32 >= announcement.since
-            ):
+        early, self._early, self._early_bytes = self._early, deque(), 0
+        for position, piece in early:
+            if position >> 32 < announcement.since:
+                continue
+            if position >> INDEX_BITS & ROUND_MASK == short:
                 gathered.pieces[position & MARK] = piece
+            else:
+                self._keep(position, piece)
         self._rounds[short] = gathered
         if not needed.any():
             self._report(gathered)
@@ -101,7 +105,12 @@ class Receiver:
     def on_repair(self, repair: Repair) -> None:
         gathered = self._rounds.get(repair.round & ROUND_MASK)
         if gathered and gathered.number == repair.round:
-            if not all(repair.recipes) or len(gathered.recipes) > len(gathered.needed):
+            # A pass has at most one recipe for each piece, and its indices follow the pieces'.
+            count = len(gathered.needed)
+            if len(gathered.recipes) + len(repair.recipes) > count or not all(
+                1 < len(recipe) <= 1 + MAX_GROUP and max(recipe[1:]) < count <= recipe[0]
+                for recipe in repair.recipes
+            ):
                 raise ProtocolError("The server announced a malformed repair.")
             gathered.recipes += repair.recipes
             gathered.attempt = repair.attempt
@@ -146,7 +155,7 @@ class Receiver:
             elif gathered := rounds.get(position >> INDEX_BITS & ROUND_MASK):
                 gathered.pieces[position & MARK] = piece
             else:
-                self._early.append((position, piece))
+                self._keep(position, piece)
         if seen > self._seen:
             self._seen = seen
             self._arrivals.append((seen - 1, microseconds))
@@ -162,14 +171,20 @@ class Receiver:
         if fresh and (
             answered
             or (self._prompted and fresh < 4)
-            or fresh >= min(self._window // 4, max(8, self._seen // 4))
-            or (fresh >= 8 * self._clients and waited >= 0.01)
+            or fresh >= min(self._window // 4, max(8, self.received // 4))
+            or (fresh >= 8 * self._clients and waited >= 0.018)
             or waited >= 0.1
         ):
             arrivals = tuple(self._arrivals)
             self.outbox.append(Feedback(self._stream.id, self._seen, self.received, arrivals))
             self._reported, self._reported_at = self._seen, now
         self._prompted = False
+
+    def _keep(self, position: int, piece: bytes) -> None:
+        self._early.append((position, piece))
+        self._early_bytes += len(piece) + OVERHEAD
+        while self._early_bytes > _EARLY_BYTES:
+            self._early_bytes -= len(self._early.popleft()[1]) + OVERHEAD
 
     def _out_of_order(self, sequence: int, seen: int) -> int:
         if sequence < seen:

@@ -8,7 +8,7 @@ from codedcache.segments import Buffer
 
 # Pieces are grouped within blocks, which keeps the search linear in a large round.
 _BLOCK = 2048
-_MAX_GROUP = 32
+MAX_GROUP = 32
 
 
 def bits(mask: int) -> Iterator[int]:
@@ -44,7 +44,7 @@ def _group(left: int, clients: list[tuple[int, int]]) -> Iterator[list[int]]:
         group: list[int] = []
         candidates = left
         for _, needs in sorted(clients, key=lambda client: -(client[1] & left).bit_count()):
-            if (options := candidates & needs) and len(group) < _MAX_GROUP:
+            if (options := candidates & needs) and len(group) < MAX_GROUP:
                 piece = next(bits(options))
                 group.append(piece)
                 candidates &= ~clashes[piece]
