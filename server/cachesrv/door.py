@@ -46,10 +46,9 @@ class Door:
                 session.channel.send(Changed())
 
     def enforce(self, secret: bytes) -> None:
-        """Shuts out whoever came with another secret."""
+        """Drops whoever came with another secret. Those who have the new one come back."""
         for session in self.sessions:
             if session.hello.secret != secret:
-                session.channel.send(_WRONG_SECRET)
                 session.channel.close()
 
     async def close(self) -> None:
