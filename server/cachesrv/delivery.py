@@ -47,6 +47,7 @@ class Delivery:
         self._demanded: dict[int, int] = {}
         self._wake = asyncio.Event()
         self._lookahead = 0
+        self._wants_room = False
         self._ended_at = self._cpu_at = 0.0
         self.pump = self._new_pump()
         self._unicast = Unicast(self, source, max_rate)
@@ -167,8 +168,8 @@ class Delivery:
 
     def _new_pump(self) -> Pump:
         def on_turn() -> None:
-            if self._lookahead and self._has_room():
-                self._lookahead = 0
+            if self._wants_room and self._has_room():
+                self._wants_room = False
                 self._wake.set()
 
         return Pump(self._transmitter, self._max_rate, self.counters, self._forward, on_turn)
@@ -279,7 +280,7 @@ class Delivery:
             request.last_round = message.number
             request.channel.send(message)
             self._account(request)
-        self._lookahead = max(1, code.size)
+        self._lookahead, self._wants_room = code.size, True
         sender.start_round(message.number, stream, (request.client for request in served))
         self.pump.turn()
 
