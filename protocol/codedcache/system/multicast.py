@@ -25,6 +25,10 @@ _MTU_DISCOVER = {IPPROTO_IP: 10, IPPROTO_IPV6: 23}
 _JOIN_SOURCE_GROUP, _LEAVE_SOURCE_GROUP = 46, 47
 
 DEFAULT_BUFFER_BYTES = 8 << 20
+_LARGEST_READ = 1 << 16
+_READS_A_TURN = 256
+_RUN = 8
+_LONGEST_NAP = 0.012
 
 
 class Group(NamedTuple):
@@ -118,7 +122,7 @@ class Listener:
         self._group, self._interface = group, interface
         self._on_datagrams, self._on_batch = on_datagrams, on_batch
         self._offload = offload
-        self._buffer = memoryview(bytearray(1 << 16))
+        self._buffer = memoryview(bytearray(2 * _LARGEST_READ))
         self._task: asyncio.Task[None] | None = None
         self.joined = False
         self.socket = sock = socket.socket(family_of(group.address), socket.SOCK_DGRAM)
@@ -165,57 +169,85 @@ class Listener:
         self.socket.close()
 
     async def _listen(self) -> None:
-        loop = asyncio.get_running_loop()
-        # A large buffer can fill for a moment, which saves most wake-ups at a high rate.
-        nap = 0.003 if self.buffer_bytes >= 2 << 20 and self._offload else 0
-        while True:
-            if not self._drain():
-                await self._readable(loop)
-                self._drain()
-            self._on_batch()
-            await asyncio.sleep(nap)
+        """Waking costs as much as dozens of datagrams, so the buffer may fill a little meanwhile.
 
-    async def _readable(self, loop: asyncio.AbstractEventLoop) -> None:
+        Only the kernel's timestamps allow that, and a young stream needs prompt feedback.
+        """
+        loop = asyncio.get_running_loop()
+        drained_at, peak_rate, naps = loop.time(), 1.0, 0
+        while True:
+            if not (size := self._drain()):
+                size = await self._wait(loop) + self._drain()
+            self._on_batch()
+            elapsed, drained_at = loop.time() - drained_at, loop.time()
+            peak_rate = max(size / max(elapsed, 0.001), 0.98 * peak_rate)
+            naps += 1
+            nap = min(_LONGEST_NAP, naps * 0.0002, self.buffer_bytes / 8 / peak_rate)
+            await asyncio.sleep(nap if self._offload and nap >= 0.001 else 0)
+
+    async def _wait(self, loop: asyncio.AbstractEventLoop) -> int:
+        """Waits for a datagram. Returns its size if the only way to wait was to read it."""
         ready = asyncio.Event()
         try:
             loop.add_reader(self.socket, ready.set)
         except NotImplementedError:  # Windows' default loop.
             with suppress(OSError):
-                self._deliver(await loop.sock_recv_into(self.socket, self._buffer))
-            return
+                return self._deliver(await loop.sock_recv_into(self.socket, self._buffer))
+            return 0
         try:
             await ready.wait()
         finally:
             loop.remove_reader(self.socket)
+        return 0
 
     def _drain(self) -> int:
-        for reads in range(1024):
+        """Reads what is there, and returns its size."""
+        total = 0
+        for _ in range(_READS_A_TURN):
             try:
                 if self._offload:
-                    self._read_batch()
+                    total += self._read_run()
                 else:
-                    self._deliver(self.socket.recv_into(self._buffer))
+                    total += self._deliver(self.socket.recv_into(self._buffer))
             except BlockingIOError:
-                return reads
+                break
             except OSError:  # Windows reports ICMP errors here; they cost no datagram.
                 continue
-        return reads
+        return total
 
-    def _read_batch(self) -> None:
-        length, options, _, _ = self.socket.recvmsg_into([self._buffer], 64)
-        size = microseconds = 0
+    def _read_run(self) -> int:
+        """Hands on a few datagrams of one size together, with the time of the last."""
+        read, buffer = self.socket.recvmsg_into, self._buffer
+        size, options, _, _ = read([buffer], 64)
+        length = size
+        # A second option is GRO's: the kernel has made a run already.
+        while len(options) < 2 and 0 < length < min(_RUN * size, _LARGEST_READ):
+            try:
+                more, later, _, _ = read([buffer[length:]], 64)
+            except BlockingIOError:
+                break
+            if more != size or len(later) > 1:
+                self._deliver_read(buffer[:length], size, options)
+                return length + self._deliver_read(buffer[length : length + more], more, later)
+            length, options = length + more, later
+        return self._deliver_read(buffer[:length], size, options)
+
+    def _deliver_read(
+        self, data: memoryview, size: int, options: list[tuple[int, int, bytes]]
+    ) -> int:
+        microseconds = 0
         for level, _, value in options:
             if level == IPPROTO_UDP:
                 size = int.from_bytes(value, sys.byteorder)
             else:
                 seconds, fraction = struct.unpack("ll", value)
                 microseconds = seconds * 1_000_000 + fraction
-        self._deliver(length, size, microseconds)
+        if data:
+            self._on_datagrams(data, size, microseconds or time.time_ns() // 1000)
+        return len(data)
 
-    def _deliver(self, length: int, size: int = 0, microseconds: int = 0) -> None:
-        if length:
-            arrived = microseconds or time.time_ns() // 1000
-            self._on_datagrams(self._buffer[:length], size or length, arrived)
+    def _deliver(self, length: int) -> int:
+        return self._deliver_read(self._buffer[:length], length, [])
 
     def _membership(self, *, join: bool) -> tuple[int, bytes]:
         group, family, number = self._group, self.socket.family, self._interface.number

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from codedcache.errors import ProtocolError
 from codedcache.messages import Feedback
 
-ARRIVALS = 16
+ARRIVALS = 6
 """Arrival times in one feedback."""
 _DRIFT = 2e-4
 """How fast two clocks may drift apart."""

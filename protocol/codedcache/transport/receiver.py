@@ -176,6 +176,7 @@ class Receiver:
             or waited >= 0.1
         ):
             arrivals = tuple(self._arrivals)
+            self._arrivals.clear()
             self.outbox.append(Feedback(self._stream.id, self._seen, self.received, arrivals))
             self._reported, self._reported_at = self._seen, now
         self._prompted = False
