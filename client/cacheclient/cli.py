@@ -46,7 +46,7 @@ Timeout = Annotated[
 ]
 Names = Annotated[
     list[str] | None,
-    typer.Argument(metavar="[NAME]...", help="Files, folders or patterns in the library."),
+    typer.Argument(metavar="NAME", help="Files, folders or patterns in the library."),
 ]
 
 

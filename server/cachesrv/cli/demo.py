@@ -23,7 +23,7 @@ Size = Annotated[str, typer.Option("--size", metavar="SIZE", help="Size of each 
 def demo(
     library: Annotated[
         Path | None,
-        typer.Argument(metavar="[LIBRARY]", help="Your own folder, instead of generated files."),
+        typer.Argument(metavar="LIBRARY", help="Your own folder, instead of generated files."),
     ] = None,
     clients: Clients = None,
     cache: Cache = None,

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 Clients = Annotated[
     int | None,
-    typer.Option("--clients", metavar="K", help="Number of clients, from 1 to 256."),
+    typer.Option("--clients", metavar="K", help="From 1 to 256; by default 4, or 8 for demo."),
 ]
 Cache = Annotated[
     str | None,
