@@ -18,16 +18,20 @@ from typing import NamedTuple
 
 from codedcache.system.interfaces import LINUX, Interface, family_of
 
+if sys.platform == "linux":
+    import fcntl
+
 # Linux's numbers for options that the socket module does not name.
-_UDP_SEGMENT, _UDP_GRO, _SO_TIMESTAMP = 103, 104, 29
+_UDP_SEGMENT, _UDP_GRO, _SIOCGSTAMP = 103, 104, 0x8906
 _MULTICAST_ALL = {IPPROTO_IP: 49, IPPROTO_IPV6: 29}
 _MTU_DISCOVER = {IPPROTO_IP: 10, IPPROTO_IPV6: 23}
 _JOIN_SOURCE_GROUP, _LEAVE_SOURCE_GROUP = 46, 47
 
 DEFAULT_BUFFER_BYTES = 8 << 20
 _LARGEST_READ = 1 << 16
-_READS_A_TURN = 256
-_RUN = 8
+_READS_A_TURN = 128
+_RUN = 24
+_TIMEVAL = struct.Struct("ll")
 _LONGEST_NAP = 0.012
 
 
@@ -124,6 +128,7 @@ class Listener:
         self._offload = offload
         self._buffer = memoryview(bytearray(2 * _LARGEST_READ))
         self._task: asyncio.Task[None] | None = None
+        self._single_size = 0
         self.joined = False
         self.socket = sock = socket.socket(family_of(group.address), socket.SOCK_DGRAM)
         try:
@@ -133,10 +138,10 @@ class Listener:
                 for level, option, value in (
                     (group.level, _MULTICAST_ALL[group.level], 0),
                     (IPPROTO_UDP, _UDP_GRO, 1),
-                    (SOL_SOCKET, _SO_TIMESTAMP, 1),
                 ):
                     with suppress(OSError):
                         sock.setsockopt(level, option, value)
+                self._arrival()  # The first request turns timestamps on.
             try:
                 sock.bind(group.endpoint(interface))
             except OSError:  # Windows can't bind a group's address.
@@ -216,38 +221,37 @@ class Listener:
         return total
 
     def _read_run(self) -> int:
-        """Hands on a few datagrams of one size together, with the time of the last."""
-        read, buffer = self.socket.recvmsg_into, self._buffer
-        size, options, _, _ = read([buffer], 64)
-        length = size
-        # A second option is GRO's: the kernel has made a run already.
-        while len(options) < 2 and 0 < length < min(_RUN * size, _LARGEST_READ):
+        """Hands on datagrams of one size together, be it the kernel or we that gather them."""
+        buffer, read = self._buffer, self.socket.recv_into
+        length, options, _, _ = self.socket.recvmsg_into([buffer], 32)
+        size = int.from_bytes(options[0][2], sys.byteorder) if options else length
+        # A plain read is far cheaper, but it does not tell how the kernel cut a batch. So it is
+        # used only once single datagrams of one size keep coming, and that size is assumed.
+        steady, self._single_size = length == self._single_size, 0 if options else length
+        if steady and not options:
+            with suppress(BlockingIOError):
+                for _ in range(min(_RUN, _LARGEST_READ // max(1, size)) - 1):
+                    length += (more := read(buffer[length:]))
+                    if more != size:
+                        break
+        return self._deliver(length, size)
+
+    def _deliver(self, length: int, size: int = 0) -> int:
+        if length:
+            self._on_datagrams(self._buffer[:length], size or length, self._arrival())
+        return length
+
+    def _arrival(self) -> int:
+        """When the datagram that was read last arrived, in microseconds."""
+        if sys.platform == "linux" and self._offload:
             try:
-                more, later, _, _ = read([buffer[length:]], 64)
-            except BlockingIOError:
-                break
-            if more != size or len(later) > 1:
-                self._deliver_read(buffer[:length], size, options)
-                return length + self._deliver_read(buffer[length : length + more], more, later)
-            length, options = length + more, later
-        return self._deliver_read(buffer[:length], size, options)
-
-    def _deliver_read(
-        self, data: memoryview, size: int, options: list[tuple[int, int, bytes]]
-    ) -> int:
-        microseconds = 0
-        for level, _, value in options:
-            if level == IPPROTO_UDP:
-                size = int.from_bytes(value, sys.byteorder)
+                stamp = fcntl.ioctl(self.socket, _SIOCGSTAMP, bytes(_TIMEVAL.size))
+            except OSError:
+                pass
             else:
-                seconds, fraction = struct.unpack("ll", value)
-                microseconds = seconds * 1_000_000 + fraction
-        if data:
-            self._on_datagrams(data, size, microseconds or time.time_ns() // 1000)
-        return len(data)
-
-    def _deliver(self, length: int) -> int:
-        return self._deliver_read(self._buffer[:length], length, [])
+                seconds, fraction = _TIMEVAL.unpack(stamp)
+                return int(seconds * 1_000_000 + fraction)
+        return time.time_ns() // 1000
 
     def _membership(self, *, join: bool) -> tuple[int, bytes]:
         group, family, number = self._group, self.socket.family, self._interface.number

@@ -13,7 +13,7 @@ from codedcache.transport.path import Path, Sample, SendLog, Sent
 MIN_RATE = 32e3
 SHALLOW = 0.0015
 """Seconds of queue that keep a link busy between two ticks of a millisecond timer."""
-DEEP = 0.02
+DEEP = 0.04
 """Seconds of queue that keep it busy while the sender waits for a CPU."""
 _SEARCHING = 7
 """Samples without a queue after which the rate doubles with each."""
@@ -64,32 +64,33 @@ class Bottleneck:
         self._corrected_at = now
 
     def _learn(self, sample: Sample, queue: float, now: float) -> None:
-        losses, gain = self._losses, self._gain()
-        growing = sample.goodput > 1.3 * losses.goodput and self._calm >= _SEARCHING
-        overflow = not growing and losses.excessive(sample)
-        # A link that stalls once is no slower, so only what two samples agree on counts.
-        shortfall = min(0.5, max(-0.2, self._surprise / sample.arriving))
-        adjusted = self.rate * (1 - sorted((0, shortfall, self._shortfall))[1])
+        losses, searching = self._losses, self._calm >= _SEARCHING
+        best = losses.goodput
+        overflow = not (searching and sample.goodput > 1.3 * best) and losses.excessive(sample)
         losses.add(sample, now)
         self.sample, self.sampled_at = sample, now
         self.carried = min(sample.pace, sample.goodput / (1 - losses.baseline))
-        ceiling = max(self.rate * 0.95, 2.5 * losses.goodput)
-        if not overflow and queue < max(0.001, 1.5 * sample.size / sample.datagrams / self.rate):
+        # A link that stalls once is no slower, so only what two samples agree on counts.
+        shortfall = min(0.5, max(-0.2, self._surprise / sample.arriving))
+        factor = 1 - sorted((0, shortfall, self._shortfall))[1]
+        slight = max(0.001, 1.5 * sample.size / sample.datagrams / self.rate)
+        if overflow or (queue if searching else self._tried) > slight:
+            self._calm, factor = 0, min(factor, 0.5) if searching else factor
+            if overflow or queue > slight:
+                self.limited_at = now
+        elif searching:
+            factor = 2
+        elif sample.goodput > 0.9 * best:
             self._calm += 1
-            self.rate = max(self._gain() * sample.pace, min(self._gain() * adjusted, ceiling))
-        else:
-            self.rate = max(self.carried, min(adjusted, ceiling) / gain)
-            self._calm, self.limited_at = 0, now
+        # Slowly near the last limit, then ever faster.
+        probe = (1 + (self._calm / _SEARCHING) ** 3) * self.carried
+        ceiling = max(0.95 * self.rate, 2.5 * losses.goodput)
+        self.rate = max(probe, min(factor * self.rate, ceiling), MIN_RATE)
         if overflow:
-            self.rate = min(self.rate, 0.97 * losses.goodput / (1 - losses.baseline))
+            self.rate = max(min(self.rate, 0.97 * losses.goodput / (1 - losses.baseline)), MIN_RATE)
             self._overflowed_at = now
-            self._overflow_depth = max(SHALLOW, min(queue, self.depth) * 0.6)
-        self.rate = max(self.rate, MIN_RATE)
+            self._overflow_depth = max(SHALLOW, 0.6 * self._tried)
         # The depth grows only as far as the queue has been tried, and slowly after an overflow.
-        since = min(now - self._overflowed_at, 10)
-        tried = max(self.depth, 2 * SHALLOW + 1.5 * self._tried)
-        self.depth = min(tried, self._overflow_depth * 1.5**since, DEEP)
+        trusted = self._overflow_depth * 1.3 ** min(now - self._overflowed_at, 20)
+        self.depth = min(max(self.depth, 2 * SHALLOW + 1.5 * self._tried), trusted, DEEP)
         self._surprise, self._shortfall, self._tried = 0.0, shortfall, 0.0
-
-    def _gain(self) -> float:
-        return 1 + (min(self._calm, _SEARCHING) / _SEARCHING) ** 3

@@ -6,8 +6,12 @@ stream has a fresh key and every datagram a fresh sequence number, so no nonce r
 """
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from itertools import repeat
 
+from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from codedcache.segments import Buffer
@@ -20,15 +24,19 @@ TAG_BYTES = 16
 OVERHEAD = HEADER.size + TAG_BYTES
 MIN_BYTES = 508
 MAX_BYTES = 8972
+MAX_RUN = 64
+"""The most datagrams that a kernel sends or receives in one call."""
 
 INDEX_BITS = 20
 ROUND_MASK = 0xFFF
 MARK = (1 << INDEX_BITS) - 1
 """The index of a datagram that lists finished passes instead of carrying data."""
+NEXT = (1 << 32) + 1
+"""From a position to the next one of the same pass."""
 MARK_ENTRY = struct.Struct(">IH")
 
 
-def prefix(stream: int) -> bytes:
+def _prefix(stream: int) -> bytes:
     """The bytes before the position: an array of four, version 1, the stream, a uint64."""
     return b"\x94\x01\xce" + stream.to_bytes(4) + b"\xcf"
 
@@ -41,7 +49,7 @@ def window(buffer_bytes: int, datagram_bytes: int) -> int:
 class Sealer:
     def __init__(self, stream: int, key: bytes) -> None:
         self.sequence = 0
-        self._prefix = prefix(stream)
+        self._prefix = _prefix(stream)
         self._encrypt = AESGCM(key).encrypt
 
     def seal(self, round_number: int, index: int, pieces: Iterable[Buffer]) -> bytes:
@@ -52,9 +60,45 @@ class Sealer:
         for piece in pieces:
             header = pack(start, position, BIN16, len(piece) + TAG_BYTES)
             parts += header, encrypt(header[NONCE], piece, None)
-            position += (1 << 32) + 1
+            position += NEXT
         self.sequence = position >> 32
         return b"".join(parts)
+
+
+class Opener:
+    def __init__(self, stream: int, key: bytes) -> None:
+        self._prefix = _prefix(stream)
+        self._decrypt = AESGCM(key).decrypt
+
+    def open(self, data: memoryview, size: int) -> tuple[Sequence[int], list[bytes]]:
+        """Positions and payloads of the genuine ones among datagrams of `size` bytes."""
+        count, rest = divmod(len(data), size)
+        if size < OVERHEAD or size > MAX_BYTES or not count:
+            return self.open(data, rest) if not count and rest else ((), [])
+        if count > MAX_RUN or rest:
+            cut = min(count, MAX_RUN) * size
+            first, second = self.open(data[:cut], size), self.open(data[cut:], size)
+            return [*first[0], *second[0]], first[1] + second[1]
+        # Whole runs are taken apart in C. Only one with a stranger in it is opened one by one.
+        heads, bodies, tail = _layout(size, count)
+        fields, parts = heads.unpack(data), bodies.unpack(data)
+        if fields[0::3].count(self._prefix) == count == fields[2::3].count(tail):
+            with suppress(InvalidTag):
+                return fields[1::3], list(map(self._decrypt, parts[::2], parts[1::2], repeat(None)))
+        starts = range(0, len(data), size) if count > 1 else ()
+        singles = [self.open(data[at : at + size], size) for at in starts]
+        return [p for each, _ in singles for p in each], [p for _, each in singles for p in each]
+
+
+@lru_cache(256)
+def _layout(size: int, count: int) -> tuple[struct.Struct, struct.Struct, bytes]:
+    """For a run: prefixes, positions and length fields; nonces and sealed bytes; a length field."""
+    sealed = size - HEADER.size
+    return (
+        struct.Struct(">" + f"8sQ3s{sealed}x" * count),
+        struct.Struct(">" + f"4x12s3x{sealed}s" * count),
+        bytes([BIN16]) + sealed.to_bytes(2),
+    )
 
 
 def pack_mark(passes: Iterable[tuple[int, int]], size: int) -> bytes:

@@ -8,14 +8,12 @@ from collections import deque
 from dataclasses import dataclass, field
 
 import numpy as np
-from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from numpy.typing import NDArray
 
 from codedcache.errors import ProtocolError
 from codedcache.messages import Feedback, Message, Missing, Repair, Round, Stream
 from codedcache.transport import datagram
-from codedcache.transport.datagram import BIN16, HEADER, INDEX_BITS, MARK, OVERHEAD, ROUND_MASK
+from codedcache.transport.datagram import INDEX_BITS, MARK, NEXT, OVERHEAD, ROUND_MASK
 from codedcache.transport.path import ARRIVALS
 from codedcache.transport.repair import MAX_GROUP, xor_pieces
 
@@ -67,8 +65,7 @@ class Receiver:
         self.received = 0
         self.rejected = 0
         self._stream = stream
-        self._prefix = datagram.prefix(stream.id)
-        self._decrypt = AESGCM(stream.key).decrypt
+        self._opener = datagram.Opener(stream.id, stream.key)
         self._window = window
         self._clients = clients
         self._seen = stream.since
@@ -124,41 +121,26 @@ class Receiver:
 
     def on_datagrams(self, data: memoryview, size: int, microseconds: int) -> None:
         """Datagrams of `size` bytes back to back; the last may be shorter."""
-        unpack, decrypt, rounds = HEADER.unpack_from, self._decrypt, self._rounds
-        seen, total = self._seen, len(data)
-        for at in range(0, total, size):
-            end = at + size if at + size < total else total
-            if end - at < OVERHEAD:
-                self.rejected += 1
-                continue
-            start, position, kind, length = unpack(data, at)
-            if start != self._prefix or kind != BIN16 or length != end - at - 19:
-                self.rejected += 1
-                continue
-            sequence = position >> 32
-            if sequence < seen and sequence not in self._gaps:
-                self.rejected += sequence >= self._stream.since
-                continue
-            try:
-                piece = decrypt(data[at + 4 : at + 16], data[at + 19 : end], None)
-            except InvalidTag:
-                self.rejected += 1
-                continue
-            if sequence == seen:
-                seen += 1
-            else:
-                seen = self._out_of_order(sequence, seen)
-            self.received += 1
-            if position & MARK == MARK:
-                self._marks = datagram.unpack_mark(piece)
-                self._prompted = True
-            elif gathered := rounds.get(position >> INDEX_BITS & ROUND_MASK):
-                gathered.pieces[position & MARK] = piece
-            else:
-                self._keep(position, piece)
-        if seen > self._seen:
-            self._seen = seen
-            self._arrivals.append((seen - 1, microseconds))
+        positions, pieces = self._opener.open(data, size)
+        self.rejected += -(-len(data) // size) - len(pieces)
+        if not pieces:
+            return
+        first, count, seen = positions[0], len(pieces), self._seen
+        gathered, index = self._rounds.get(first >> INDEX_BITS & ROUND_MASK), first & MARK
+        if (
+            gathered
+            and first >> 32 == seen
+            and index + count <= MARK
+            and positions == tuple(range(first, first + count * NEXT, NEXT))
+        ):
+            gathered.pieces.update(zip(range(index, index + count), pieces, strict=True))
+            self._seen += count
+            self.received += count
+        else:
+            for position, piece in zip(positions, pieces, strict=True):
+                self._accept(position, piece)
+        if seen < self._seen == (positions[-1] >> 32) + 1:
+            self._arrivals.append((self._seen - 1, microseconds))
 
     def flush(self, now: float) -> None:
         """Call after a batch of datagrams. Answers marks, and gives feedback when it is due.
@@ -187,14 +169,27 @@ class Receiver:
         while self._early_bytes > _EARLY_BYTES:
             self._early_bytes -= len(self._early.popleft()[1]) + OVERHEAD
 
-    def _out_of_order(self, sequence: int, seen: int) -> int:
-        if sequence < seen:
+    def _accept(self, position: int, piece: bytes) -> None:
+        sequence = position >> 32
+        if sequence >= self._seen:
+            if sequence > self._seen:
+                self._gaps.update(range(max(self._seen, sequence - _REORDER), sequence))
+                if len(self._gaps) > 2 * _REORDER:
+                    self._gaps = {gap for gap in self._gaps if gap >= sequence - _REORDER}
+            self._seen = sequence + 1
+        elif sequence in self._gaps:
             self._gaps.remove(sequence)
-            return seen
-        self._gaps.update(range(max(seen, sequence - _REORDER), sequence))
-        if len(self._gaps) > 2 * _REORDER:
-            self._gaps = {gap for gap in self._gaps if gap >= sequence - _REORDER}
-        return sequence + 1
+        else:
+            self.rejected += sequence >= self._stream.since
+            return
+        self.received += 1
+        if position & MARK == MARK:
+            self._marks = datagram.unpack_mark(piece)
+            self._prompted = True
+        elif gathered := self._rounds.get(position >> INDEX_BITS & ROUND_MASK):
+            gathered.pieces[position & MARK] = piece
+        else:
+            self._keep(position, piece)
 
     def _answer_marks(self) -> bool:
         due = [

@@ -14,11 +14,10 @@ from codedcache.messages import MAX_LIST, Feedback, Message, Missing, Repair, St
 from codedcache.segments import Buffer
 from codedcache.transport import datagram
 from codedcache.transport.audience import SILENCE_SECONDS, SILENT, SLOW, Audience
-from codedcache.transport.datagram import MARK, OVERHEAD, Sealer
+from codedcache.transport.datagram import MARK, MAX_RUN, OVERHEAD, Sealer
 from codedcache.transport.repair import group_losses, xor_pieces
 
 _MAX_BATCH_BYTES = 65_000
-_MAX_BATCH = 64
 _LINK_HEADERS = 42
 """Ethernet, IP and UDP headers count too, so that a rate limit holds on the wire."""
 _REVIEW_SECONDS = 0.05
@@ -167,7 +166,7 @@ class Sender:
 
     def _data(self, round_: _Round, allowed: int, now: float) -> Batch:
         size = round_.piece_bytes + OVERHEAD
-        count = min(allowed, round_.stop - round_.next, _MAX_BATCH, _MAX_BATCH_BYTES // size)
+        count = min(allowed, round_.stop - round_.next, MAX_RUN, _MAX_BATCH_BYTES // size)
         data = self._sealer.seal(round_.number, round_.next, round_.take(count))
         if round_.next == round_.stop:
             round_.ended_at, self._mark_wait = now, 0.0
