@@ -76,7 +76,7 @@ class Delivery:
             self._wake.set()
             return
         if self.started_at is not None:
-            self.pump.turn()
+            self.pump.on_input()
 
     def delivered(self, request: Request, size: int) -> None:
         request.delivered_bytes += size

@@ -37,8 +37,14 @@ class Pump:
         self._held: tuple[Batch, memoryview] | None = None
         self._failures: set[int | None] = set()
 
+    def on_input(self) -> None:
+        if self.sender.paced and self._timer:
+            self.deliver_messages()
+        else:
+            self.turn()
+
     def turn(self) -> None:
-        """Sends what is due, and sets a timer for the rest. Call it after any input."""
+        """Sends what is due, and sets a timer for the rest."""
         self.stop()
         self.deliver_messages()
         wait = 0.0
@@ -63,6 +69,7 @@ class Pump:
     def stop(self) -> None:
         if self._timer:
             self._timer.cancel()
+            self._timer = None
 
     def _send(self, batch: Batch, data: memoryview) -> bool:
         """Returns False if the socket is full. A failed send is left to repair, uncounted."""

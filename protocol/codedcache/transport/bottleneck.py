@@ -30,6 +30,7 @@ class Bottleneck:
         self.carried = 0.0  # The rate at which the last sample got through.
         self.sample: Sample | None = None
         self.sampled_at = -inf
+        self.slowing = False  # The queue outlasted the model in the last sample.
         self._losses = LossHistory()
         self._calm = _SEARCHING
         self._surprise = 0.0  # Seconds by which the queue outlasted the model in this sample.
@@ -73,6 +74,7 @@ class Bottleneck:
         # A link that stalls once is no slower, so only what two samples agree on counts.
         shortfall = min(0.5, max(-0.2, self._surprise / sample.arriving))
         factor = 1 - sorted((0, shortfall, self._shortfall))[1]
+        self.slowing = shortfall > 0.03
         slight = max(0.001, 1.5 * sample.size / sample.datagrams / self.rate)
         if overflow or (queue if searching else self._tried) > slight:
             self._calm, factor = 0, min(factor, 0.5) if searching else factor

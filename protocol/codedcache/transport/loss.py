@@ -1,11 +1,12 @@
 """Tells loss that the sender causes from loss that a path has at any rate."""
 
 from collections import deque
-from math import sqrt
+from math import inf, sqrt
 
 from codedcache.transport.path import Sample
 
 _MEMORY_SECONDS = 2.0
+_MEMORY_SAMPLES = 128
 _AVERAGE_SECONDS = 0.1
 
 
@@ -20,24 +21,32 @@ class LossHistory:
         self.goodput = 0.0  # The best of late.
         self.baseline = 0.0
         self._calm_datagrams = 0
-        self._samples: deque[tuple[float, Sample, float]] = deque(maxlen=128)
+        self._lost_at = -inf
+        self._samples: deque[tuple[float, Sample]] = deque(maxlen=_MEMORY_SAMPLES)
+        self._goodputs: deque[float] = deque(maxlen=_MEMORY_SAMPLES)
 
     def add(self, sample: Sample, now: float) -> None:
-        samples = self._samples
-        while samples and samples[0][0] < now - _MEMORY_SECONDS:
+        samples, forgotten = self._samples, now - _MEMORY_SECONDS
+        while samples and samples[0][0] < forgotten:
             samples.popleft()
+            self._goodputs.popleft()
         # A short sample can be one burst that a shaper let through, so goodput is an average.
         carried, seconds = sample.goodput * sample.arriving, sample.arriving
-        for _, earlier, _ in reversed(samples):
+        for _, earlier in reversed(samples):
             if seconds >= _AVERAGE_SECONDS or earlier.pace < sample.pace / 1.5:
                 break
             carried += earlier.goodput * earlier.arriving
             seconds += earlier.arriving
-        samples.append((now, sample, carried / seconds))
-        self.goodput = best = max(goodput for _, _, goodput in samples)
-        calm = [each for _, each, _ in samples if each.size < best * each.sending]
-        self._calm_datagrams = sum(each.datagrams for each in calm)
-        self.baseline = min(0.6, sum(each.lost for each in calm) / max(1, self._calm_datagrams))
+        samples.append((now, sample))
+        self._goodputs.append(carried / seconds)
+        self.goodput = best = max(self._goodputs)
+        self._lost_at = now if sample.lost else self._lost_at
+        lost = self._calm_datagrams = 0
+        for _, each in samples if self._lost_at >= forgotten else ():
+            if each.size < best * each.sending:
+                self._calm_datagrams += each.datagrams
+                lost += each.lost
+        self.baseline = min(0.6, lost / max(1, self._calm_datagrams))
 
     def excessive(self, sample: Sample) -> bool:
         """Whether a sample lost more than chance allows at the baseline."""

@@ -12,10 +12,10 @@ from codedcache.transport.bottleneck import DEEP, MIN_RATE, SHALLOW, Bottleneck
 
 _INITIAL_RATE = 2.5e6
 _CATCH_UP_SECONDS = 0.004
-_FIRST_TEST = 0.5
-_TEST_EVERY = 12
+_FIRST_TEST = 0.55
+_TEST_EVERY = 14
 """In lengths of a test."""
-_CROWDED = 0.85
+_CROWDED = 0.86
 _SHARE = 0.6
 _SHORTEST_HOLD, _LONGEST_HOLD = 0.25, 2.0
 
@@ -29,7 +29,7 @@ class RateControl:
         self._paid_until = -inf
         self._paused_until = -inf
         self._test_at = inf
-        self._test_seconds = 0.18
+        self._test_seconds = 0.15
         self._testing_until = -inf
         self._capacity = 0.0
         self._recent: list[tuple[float, float, float]] = []  # Carried, modelled rate, fit.
@@ -85,8 +85,10 @@ class RateControl:
         if not sample or slowest.sampled_at - max(0.015, sample.sending / 2) < self._judged_at:
             return
         self._judged_at = now
-        self._test_seconds = max(0.18, min(7 * sample.sending, 2 * self._test_seconds, 0.7))
+        self._test_seconds = max(0.15, min(5 * sample.sending, 2 * self._test_seconds, 0.7))
         fit = sample.goodput * sample.sending / sample.size
+        if slowest.slowing and now < self._testing_until:
+            self._testing_until = max(self._testing_until, now + self._test_seconds / 2)
         self._recent = [*self._recent[-4:], (slowest.carried, slowest.rate, fit)]
         if len(self._recent) < 5:
             return
@@ -96,7 +98,7 @@ class RateControl:
             self._hold_was_queued &= slowest.limited_at > now - 0.1
             if sorted(fits)[3] < 0.92 and slowest.limited_at > now - 0.1:
                 self.forget()  # Even the share does not fit: the link itself has slowed.
-        elif max(rates[-4:]) < _CROWDED * self._capacity:
+        elif max(rates[-2:]) < _CROWDED * self._capacity:
             self._hold_until, self._hold_was_queued = now + self._hold_seconds, True
             self._hold_seconds = min(2 * self._hold_seconds, _LONGEST_HOLD)
 
@@ -113,8 +115,9 @@ class RateControl:
             if now > self._testing_until + 1:
                 self._hold_seconds = _SHORTEST_HOLD
             # Emptying the queue once shows every path's delay without it.
-            self._paused_until = max((link.drained_at for link in links), default=now) + 0.001
-            self._test(self._test_seconds, now)
+            drained_at = max((link.drained_at for link in links), default=now)
+            self._paused_until = min(max(now, drained_at), now + DEEP) + 0.001
+            self._test(self._test_seconds, self._paused_until)
 
     def _test(self, seconds: float, now: float) -> None:
         self._test_at, self._testing_until = now + _TEST_EVERY * self._test_seconds, now + seconds

@@ -68,6 +68,7 @@ class Sender:
     def __init__(self, stream: int, key: bytes, now: float, max_rate: float = inf) -> None:
         self.audience = Audience(max_rate)
         self.deadline = now
+        self.paced = False  # Only the pace holds data back, so input can wait for the deadline.
         self.datagram_bytes = datagram.MIN_BYTES
         self._stream = stream
         self._key = key
@@ -155,7 +156,8 @@ class Sender:
         if sending := next((r for r in self._rounds.values() if r.next < r.stop), None):
             size = sending.piece_bytes + OVERHEAD + _LINK_HEADERS
             count, data_at = self.audience.allowance(size, now)
-        blocked = bool(sending) and data_at == inf
+        self.paced = data_at < inf
+        blocked = bool(sending) and not self.paced
         mark_at = max(self._next_mark(blocked), self.audience.control.free_at)
         if now >= mark_at:
             return self._mark(now)
