@@ -16,6 +16,8 @@ prepare() {
         "$venv/bin/pip" install --quiet --disable-pip-version-check -e "$root${1:+[$1]}" >&2
         cp "$root/pyproject.toml" "$stamp"
     fi
+    # An editable install has no bytecode, and without it the commands start twice as slowly.
+    "$venv/bin/python" -m compileall -q "$root/protocol" "$root/server" "$root/client" >&2 || true
     PATH="$venv/bin:$PATH:/usr/sbin:/sbin"
 }
 
