@@ -65,8 +65,9 @@ class Outputs:
             os.lseek(descriptor, offset, os.SEEK_SET)
             files.write_all(descriptor, data)
             if hasattr(os, "posix_fadvise"):
-                # This starts the write to disk, so that little is left for the final sync.
-                os.posix_fadvise(descriptor, offset, len(data), os.POSIX_FADV_DONTNEED)
+                # This starts the write to disk, so little is left for the final sync. It also
+                # frees the pages already written, which would push the shares out of memory.
+                os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
     def finish(self, outputs: Sequence[Output]) -> None:
         """Stamps all, syncs all, then renames all, so that one journal commit serves many."""

@@ -29,8 +29,8 @@ class Catalogue:
         self.settling = settling
         self.size = sum(entry.stamp.size for entry in files.values())
         self.locations: dict[bytes, Location] = {}
-        for name, entry in files.items():
-            offset = 0
+        for name in sorted(files):  # Neighbours are then placed together, and read together.
+            entry, offset = files[name], 0
             for segment in segments_of(entry.stamp.size, entry.ids, segment_bytes):
                 if name not in settling or segment.id not in self.locations:
                     self.locations[segment.id] = Location(name, offset, segment.size)

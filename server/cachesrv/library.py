@@ -8,7 +8,7 @@ import os
 import threading
 import time
 from collections.abc import Callable
-from io import BufferedReader
+from io import FileIO
 from pathlib import Path
 
 from cachesrv import scan
@@ -22,6 +22,7 @@ from codedcache.units import counted, format_size
 
 log = logging.getLogger(__name__)
 
+_NO_WAIT = getattr(os, "O_NONBLOCK", 0)
 _PATIENCE_SECONDS = 60
 """An unchanged file is served after this long even if a writer still has it open."""
 
@@ -33,6 +34,7 @@ class Library:
         self.survey_seconds = 0.0
         self.surveyed_at = 0.0
         self.catalogue = Catalogue(index.load(), set(), segment_bytes)
+        self._prefix = os.fsencode(os.path.join(root, ""))
         self._index = index
         self._segment_bytes = segment_bytes
         self._settle = settle
@@ -95,10 +97,9 @@ class Library:
             with self._open(location.name) as file:
                 file.seek(location.offset)
                 data = file.read(location.size)
-                untouched = (
-                    Stamp.of(os.fstat(file.fileno())) == catalogue.files[location.name].stamp
-                )
-            if (untouched and not verify) or digest(data) == segment.id:
+                stamp = catalogue.files[location.name].stamp
+                trusted = not verify and Stamp.of(os.fstat(file.fileno())) == stamp
+            if (trusted and len(data) == location.size) or digest(data) == segment.id:
                 return data
         except OSError as error:
             log.debug("Can't read %s: %s", as_text(location.name), error.strerror)
@@ -168,7 +169,9 @@ class Library:
                 for size in cut(stamp.size, self._segment_bytes):
                     if self.stopping:
                         return None
-                    ids.append(digest(file.read(size)))
+                    if len(data := file.read(size)) < size:
+                        return None
+                    ids.append(digest(data))
                     advance(size)
                 return b"".join(ids) if Stamp.of(os.fstat(file.fileno())) == stamp else None
         except OSError as error:
@@ -176,11 +179,9 @@ class Library:
             self._unreadable[name] = stamp
             return None
 
-    def _open(self, name: bytes) -> BufferedReader:
+    def _open(self, name: bytes) -> FileIO:
         # The file may have been swapped for a pipe, which must not hang us.
-        flag = getattr(os, "O_NONBLOCK", 0)
-        path = os.path.join(self.root, as_text(name))
-        return open(path, "rb", opener=lambda path, flags: os.open(path, flags | flag))
+        return FileIO(self._prefix + name, opener=lambda path, mode: os.open(path, mode | _NO_WAIT))
 
     def _notice(self, name: str, why: str) -> None:
         if (name, why) not in self._noticed:

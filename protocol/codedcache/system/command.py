@@ -16,6 +16,7 @@ import typer
 
 from codedcache import __version__
 from codedcache.errors import CodedCacheError, UsageError
+from codedcache.system.memory import reuse_freed_memory
 from codedcache.system.terminal import start_logging
 from codedcache.units import printable
 
@@ -54,6 +55,7 @@ def run(work: Coroutine[Any, Any, T]) -> T:
 
     # Worker threads must hand the interpreter back before a socket buffer fills.
     sys.setswitchinterval(0.001)
+    reuse_freed_memory()
     try:
         return asyncio.run(guarded())
     except asyncio.CancelledError:

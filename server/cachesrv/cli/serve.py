@@ -22,9 +22,9 @@ log = logging.getLogger(__name__)
 
 
 def serve(
-    library: Annotated[
-        Path, typer.Argument(metavar="LIBRARY", help="The folder to serve.")
-    ] = Path("library"),
+    library: Annotated[Path, typer.Argument(metavar="LIBRARY", help="The folder to serve.")] = Path(
+        "library"
+    ),
     clients: Clients = None,
     cache: Cache = None,
     scheme: Scheme = None,
