@@ -29,8 +29,8 @@ class Bottleneck:
         self.limited_at = -inf  # When it last showed a queue or an overload.
         self.carried = 0.0  # The rate at which the last sample got through.
         self.sample: Sample | None = None
-        self.sampled_at = -inf
-        self.slowing = False  # The queue outlasted the model in the last sample.
+        self.sampled_at = -inf  # When the end of that sample was sent.
+        self.queued = False  # Whether a queue stood at the end of that sample.
         self._losses = LossHistory()
         self._calm = _SEARCHING
         self._surprise = 0.0  # Seconds by which the queue outlasted the model in this sample.
@@ -51,34 +51,34 @@ class Bottleneck:
         self.drained_at = max(self.drained_at, now) + size / self.rate
 
     def on_feedback(self, path: Path, sent: Sent, log: SendLog, now: float) -> None:
-        predicted = max(self.drained_at, now)
-        self.drained_at = log.drained_at(sent, path.queue, self.rate)
-        self._surprise += max(self.drained_at, now) - predicted
+        predicted, earliest = max(self.drained_at, now), now
+        if now - self._overflowed_at < 0.3:
+            # A queue can also be short because it was dropped, so little is made of that.
+            earliest = max(now, predicted - 0.02 * (now - self._corrected_at))
+        self._corrected_at = now
+        self.drained_at = max(earliest, log.drained_at(sent, path.queue, self.rate))
+        self._surprise += self.drained_at - predicted
         self._tried = max(self._tried, path.longest_queue)
         shortest = (16, 0.003) if self._calm >= _SEARCHING else (32, 0.02)
         if sample := path.take_sample(*shortest):
+            self.sampled_at = sent.at
             self._learn(sample, path.queue, now)
-            self.drained_at = log.drained_at(sent, path.queue, self.rate)
-        if now - self._overflowed_at < 0.3:
-            # A queue can also be short because it was dropped.
-            self.drained_at = max(self.drained_at, predicted - 0.02 * (now - self._corrected_at))
-        self._corrected_at = now
+            self.drained_at = max(earliest, log.drained_at(sent, path.queue, self.rate))
 
     def _learn(self, sample: Sample, queue: float, now: float) -> None:
         losses, searching = self._losses, self._calm >= _SEARCHING
-        best = losses.goodput
-        overflow = not (searching and sample.goodput > 1.3 * best) and losses.excessive(sample)
-        losses.add(sample, now)
-        self.sample, self.sampled_at = sample, now
+        best, excessive = losses.goodput, losses.excessive(sample)
+        overflow = excessive and not (searching and sample.goodput > 1.3 * best)
+        slight = max(0.001, 1.5 * sample.size / sample.datagrams / self.rate)
+        losses.add(sample, excessive and self._tried > slight + SHALLOW, now)
+        self.sample, self.queued = sample, queue > slight
         self.carried = min(sample.pace, sample.goodput / (1 - losses.baseline))
         # A link that stalls once is no slower, so only what two samples agree on counts.
         shortfall = min(0.5, max(-0.2, self._surprise / sample.arriving))
         factor = 1 - sorted((0, shortfall, self._shortfall))[1]
-        self.slowing = shortfall > 0.03
-        slight = max(0.001, 1.5 * sample.size / sample.datagrams / self.rate)
         if overflow or (queue if searching else self._tried) > slight:
             self._calm, factor = 0, min(factor, 0.5) if searching else factor
-            if overflow or queue > slight:
+            if overflow or self.queued:
                 self.limited_at = now
         elif searching:
             factor = 2

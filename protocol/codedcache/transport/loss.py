@@ -22,28 +22,29 @@ class LossHistory:
         self.baseline = 0.0
         self._calm_datagrams = 0
         self._lost_at = -inf
-        self._samples: deque[tuple[float, Sample]] = deque(maxlen=_MEMORY_SAMPLES)
+        self._samples: deque[tuple[float, Sample, bool]] = deque(maxlen=_MEMORY_SAMPLES)
         self._goodputs: deque[float] = deque(maxlen=_MEMORY_SAMPLES)
 
-    def add(self, sample: Sample, now: float) -> None:
+    def add(self, sample: Sample, overflow: bool, now: float) -> None:
+        """`overflow` says that a queue explains its loss, as a burst's may at any average rate."""
         samples, forgotten = self._samples, now - _MEMORY_SECONDS
         while samples and samples[0][0] < forgotten:
             samples.popleft()
             self._goodputs.popleft()
         # A short sample can be one burst that a shaper let through, so goodput is an average.
         carried, seconds = sample.goodput * sample.arriving, sample.arriving
-        for _, earlier in reversed(samples):
+        for _, earlier, _ in reversed(samples):
             if seconds >= _AVERAGE_SECONDS or earlier.pace < sample.pace / 1.5:
                 break
             carried += earlier.goodput * earlier.arriving
             seconds += earlier.arriving
-        samples.append((now, sample))
+        samples.append((now, sample, overflow))
         self._goodputs.append(carried / seconds)
         self.goodput = best = max(self._goodputs)
         self._lost_at = now if sample.lost else self._lost_at
         lost = self._calm_datagrams = 0
-        for _, each in samples if self._lost_at >= forgotten else ():
-            if each.size < best * each.sending:
+        for _, each, explained in samples if self._lost_at >= forgotten else ():
+            if not explained and each.size < best * each.sending:
                 self._calm_datagrams += each.datagrams
                 lost += each.lost
         self.baseline = min(0.6, lost / max(1, self._calm_datagrams))
