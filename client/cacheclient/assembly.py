@@ -5,15 +5,16 @@ Every method blocks, and all run in one worker thread.
 
 import time
 from collections.abc import Iterable, Sequence
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 from cacheclient.outputs import Output, Outputs
-from cacheclient.store import Store
+from cacheclient.store import Reader, Store
 from codedcache import packets
 from codedcache.engine import Engine
 from codedcache.errors import ProtocolError
 from codedcache.rounds import RoundCode
-from codedcache.segments import Buffer, Segment, digest
+from codedcache.segments import KEY_BYTES, Buffer, Segment, digest
 from codedcache.transport.receiver import Gathered
 
 
@@ -33,59 +34,70 @@ class Assembly:
         self._store = store
         self._outputs = outputs
         self._places: dict[Segment, list[tuple[Output, int]]] = {}
+        self._by_key: dict[bytes, list[Segment]] = {}
+        rows = engine.cached(client)
+        self._share_bytes = lru_cache(4096)(partial(packets.chosen_bytes, F=engine.F, rows=rows))
 
     def expect(self, outputs: Sequence[Output]) -> Outcome:
-        self._places = {}
+        self._places, self._by_key = {}, {}
         for output in outputs:
             for offset, segment in output.lacking.items():
                 self._places.setdefault(segment, []).append((output, offset))
+        for segment in self._places:
+            self._by_key.setdefault(segment.id[:KEY_BYTES], []).append(segment)
         return Outcome(whole=[output for output in outputs if not output.lacking])
 
     def decode(self, code: RoundCode, gathered: Gathered) -> Outcome:
-        started, read = time.monotonic(), self._store.reader()
-        used: set[Segment] = set()
+        started, store = time.monotonic(), self._store
+        used: list[Segment] = []
 
         def share(segment: Segment) -> Buffer:
-            used.add(segment)
-            return self._fitted(segment, read(segment))
+            used.append(segment)
+            return self._share(reader, segment)
 
-        decoded = code.decode(self._client, gathered.stream(), share)
-        outcome = self._keep(zip(code.segments_for(self._client), decoded, strict=True))
+        with Reader(store) as reader:
+            decoded = code.decode(self._client, gathered.stream(), share)
+        keys = (segment.id for segment in code.segments_for(self._client))
+        outcome = self._keep(zip(keys, decoded, strict=True))
         microseconds = int(1e6 * (time.monotonic() - started))
         if outcome.spoilt:
-            lost = self._store.check(segment.id for segment in used)
-            outcome = outcome._replace(dropped=[s for s in used if s.id in lost])
+            sizes = {store.ids[key]: size for key, size in used if key in store.ids}
+            lost = store.check(sizes).intersection(sizes)
+            outcome = outcome._replace(dropped=[Segment(each, sizes[each]) for each in lost])
         return outcome._replace(round=gathered.number, microseconds=microseconds)
 
     def merge(self, segment: Segment, data: Buffer, whole: bool) -> Outcome:
         """Takes a segment, or the packets of it that are not cached, as sent over TCP."""
         engine, client = self._engine, self._client
         if not whole:
-            missing = engine.missing(client)
-            if len(data) != packets.chosen_bytes(segment.size, engine.F, missing):
+            if len(data) != segment.size - self._share_bytes(segment.size):
                 raise ProtocolError("The server sent packets of the wrong size.")
-            share = self._fitted(segment, self._store.reader()(segment))
-            parts = (engine.cached(client), share), (missing, data)
-            data = packets.merge(segment.size, engine.F, *parts)
-        outcome = self._keep([(segment, data)])
-        if outcome.spoilt and whole:
+            with Reader(self._store) as reader:
+                cached = engine.cached(client), self._share(reader, segment)
+            data = packets.merge(segment.size, engine.F, cached, (engine.missing(client), data))
+        outcome = self._keep([(segment.id[:KEY_BYTES], data)])
+        if segment not in outcome.spoilt:
+            return outcome
+        if whole:
             raise ProtocolError("The server sent data that does not match its hash.")
-        if outcome.spoilt:
-            self._store.discard(segment.id)
-        return outcome._replace(dropped=outcome.spoilt)
+        self._store.discard(segment.id)
+        return outcome._replace(dropped=[segment])
 
-    def _fitted(self, segment: Segment, share: Buffer) -> Buffer:
-        size = packets.chosen_bytes(segment.size, self._engine.F, self._engine.cached(self._client))
+    def _share(self, reader: Reader, segment: Segment) -> Buffer:
+        """A share that can't be read spoils the decoding, just as a damaged one does."""
+        share, size = reader.read(segment.id), self._share_bytes(segment.size)
         return share if len(share) == size else bytes(size)
 
-    def _keep(self, decoded: Iterable[tuple[Segment, Buffer]]) -> Outcome:
+    def _keep(self, decoded: Iterable[tuple[bytes, Buffer]]) -> Outcome:
+        """Writes each piece of data wherever its hash is wanted."""
         written, spoilt, whole = [], [], []
-        for segment, data in decoded:
-            if segment not in self._places:
+        for key, data in decoded:
+            if not (wanted := self._by_key.get(key)):
                 continue
-            if len(data) != segment.size or digest(data) != segment.id:
-                spoilt.append(segment)
+            if (segment := Segment(digest(data), len(data))) not in wanted:
+                spoilt += wanted
                 continue
+            wanted.remove(segment)
             written.append(segment)
             for output, offset in self._places.pop(segment):
                 self._outputs.write(output, offset, data)

@@ -20,6 +20,7 @@ from codedcache import messages as m
 from codedcache.backlog import MAX_ROUNDS
 from codedcache.engine import Engine
 from codedcache.errors import ProtocolError
+from codedcache.layout import unpack_layout
 from codedcache.rounds import RoundCode
 from codedcache.segments import Segment, packet_bytes, split_ids
 from codedcache.transport import datagram
@@ -48,7 +49,7 @@ class Download:
         progress: Progress,
     ) -> None:
         self.listening = Listening(link, engine.array.K, buffer_bytes, self._on_gathered)
-        self.dropped: set[Segment] = set()
+        self.dropped: set[Segment] = set()  # Their shares were damaged or absent.
         self._link = link
         self._placement = placement
         self._engine = engine
@@ -164,7 +165,7 @@ class Download:
 
     def _checked_code(self, announcement: m.Round) -> RoundCode:
         F, limit = self._engine.F, self._link.welcome.segment_bytes
-        code = RoundCode(self._engine, announcement.segments, announcement.demands)
+        code = RoundCode(self._engine, *unpack_layout(announcement.keys, announcement.layout))
         widths = [packet_bytes(segment.size, F) for segment in code.segments]
         if (
             not announcement.number

@@ -9,15 +9,15 @@ import os
 import threading
 import time
 from collections.abc import Callable, Container, Iterable, Sequence
-from contextlib import suppress
-from io import BytesIO
+from contextlib import ExitStack, suppress
+from io import BytesIO, FileIO
 from pathlib import Path
 
 from cacheclient import packs
 from cacheclient.packs import Slot
 from codedcache.errors import StorageError
 from codedcache.messages import Share
-from codedcache.segments import Segment
+from codedcache.segments import KEY_BYTES
 from codedcache.system.files import TEMPORARY, explained, write_file
 
 _ABANDONED_SECONDS = 60
@@ -27,6 +27,7 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.slots: dict[bytes, Slot] = {}
+        self.ids: dict[bytes, bytes] = {}  # By key, of every share that it has seen.
         self.unreadable: set[str] = set()
         self._packs: dict[str, dict[bytes, Slot]] = {}
         self._lock = threading.RLock()
@@ -48,6 +49,7 @@ class Store:
                 except (StorageError, OSError):
                     self.unreadable.add(name)
             self.slots = {k: slot for pack in self._packs.values() for k, slot in pack.items()}
+            self._learn_keys(self.slots)
 
     def add(self, shares: Sequence[Share]) -> None:
         if not shares:
@@ -59,9 +61,7 @@ class Store:
         with self._lock:
             self._packs[name] = packs.read_slots(name, BytesIO(parts[0]))
             self.slots.update(self._packs[name])
-
-    def reader(self) -> "Reader":
-        return Reader(self)
+            self._learn_keys(self._packs[name])
 
     def retain(self, wanted: Container[bytes]) -> None:
         """Frees all other shares, second copies, and what a killed process left."""
@@ -107,6 +107,9 @@ class Store:
                 progress("Checking", done, total)
         return lost
 
+    def _learn_keys(self, ids: Iterable[bytes]) -> None:
+        self.ids.update((segment_id[:KEY_BYTES], segment_id) for segment_id in ids)
+
     def _read_slots(self, name: str) -> dict[bytes, Slot]:
         path = os.path.join(self.folder, name)
         if slots := packs.implied_slots(name, os.stat(path).st_size):
@@ -134,26 +137,30 @@ class Store:
                 del self.slots[key]
 
 
-class Reader:
-    """Reads shares for one round, unchecked: the hash of what is decoded checks them all.
-
-    A share that can't be read is empty, which spoils the decoding just as damage would.
-    """
+class Reader(ExitStack):
+    """Reads shares for one round, unchecked: the hash of what is decoded checks them all."""
 
     def __init__(self, store: Store) -> None:
+        super().__init__()
         self._store = store
         self._refreshed = False
-        self._pack = "", b""
+        self._open: tuple[str, FileIO] | None = None
 
-    def __call__(self, segment: Segment) -> memoryview:
-        if slot := self._store.slots.get(segment.id):
-            with suppress(OSError):
-                if self._pack[0] != slot.pack:
-                    with open(os.path.join(self._store.folder, slot.pack), "rb", 0) as file:
-                        self._pack = slot.pack, file.read()
-                return memoryview(self._pack[1])[slot.offset : slot.offset + slot.size]
+    def read(self, key: bytes) -> bytes:
+        """The share of the segment with that key or id; empty if it can't be read."""
+        store = self._store
+        if slot := store.slots.get(key) or store.slots.get(store.ids.get(key, key)):
+            try:
+                if not self._open or self._open[0] != slot.pack:
+                    self.close()
+                    self._open = None
+                    self._open = slot.pack, self.enter_context(FileIO(store.folder / slot.pack))
+                self._open[1].seek(slot.offset)
+                return self._open[1].read(slot.size)
+            except OSError:
+                pass
         if self._refreshed:
-            return memoryview(b"")
+            return b""
         self._refreshed = True
-        self._store.refresh()
-        return self(segment)
+        store.refresh()
+        return self.read(key)

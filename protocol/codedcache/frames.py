@@ -7,7 +7,7 @@ from typing import Any, get_args, get_origin
 import msgpack
 
 from codedcache.errors import ProtocolError
-from codedcache.messages import KINDS, MAX_LIST, MAX_ROUND_SEGMENTS, Message, Signed
+from codedcache.messages import KINDS, MAX_LIST, Message, Signed
 from codedcache.segments import MAX_SEGMENT_BYTES, Buffer
 
 HELLO_BYTES = 1 << 10
@@ -25,9 +25,9 @@ def pack(message: Message) -> bytes:
     return len(body).to_bytes(4) + body
 
 
-def unpack(body: Buffer, max_list: int = MAX_ROUND_SEGMENTS) -> Message:
+def unpack(body: Buffer) -> Message:
     # One byte can stand for a whole list or map, so their total has a limit as well.
-    room = 64 * max_list
+    room = 64 * MAX_LIST
 
     def charge(container: Sized) -> Sized:
         nonlocal room
@@ -40,7 +40,7 @@ def unpack(body: Buffer, max_list: int = MAX_ROUND_SEGMENTS) -> Message:
         value = msgpack.unpackb(
             body,
             use_list=False,
-            max_array_len=min(max_list, len(body)),
+            max_array_len=min(MAX_LIST, len(body)),
             max_map_len=min(256, len(body)),
             max_ext_len=0,
             list_hook=charge,
@@ -76,9 +76,8 @@ class FrameReader:
             if not size:
                 del self._buffer[:4]
                 continue
-            max_list = MAX_LIST if self.limit <= CLIENT_FRAME_BYTES else MAX_ROUND_SEGMENTS
             with memoryview(self._buffer)[4 : 4 + size] as body:
-                message = unpack(body, max_list)
+                message = unpack(body)
             del self._buffer[: 4 + size]
             yield message, size
 

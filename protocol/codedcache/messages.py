@@ -12,7 +12,7 @@ from codedcache.segments import Segment
 
 VERSION = 1
 MAX_LIST = 4096
-"""Entries of any list from a client, and of a page of files or segments."""
+"""Entries of any list in a message."""
 MAX_ROUND_SEGMENTS = 32768
 MAX_ROUND_BYTES = 256 << 20
 MAX_LIBRARY_FILES = 2_000_000
@@ -121,19 +121,12 @@ class Stream(NamedTuple):
     since: int  # The first sequence number that is meant for this client.
 
 
-class Demand(NamedTuple):
-    client: int
-    segments: tuple[int, ...]  # Positions in the round's list.
-    uncached: tuple[int, ...]  # Those of them whose share the client lacks.
-    coded: bool
-
-
 class Round(NamedTuple):
     number: int
     since: int
     piece_bytes: int
-    segments: tuple[Segment, ...]
-    demands: tuple[Demand, ...]
+    keys: bytes  # codedcache.layout reads these two.
+    layout: bytes
 
 
 class Feedback(NamedTuple):

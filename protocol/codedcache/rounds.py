@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial, reduce
 from itertools import accumulate
 from operator import and_
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,7 @@ from numpy.typing import NDArray
 from codedcache import packets
 from codedcache.engine import Engine
 from codedcache.errors import ProtocolError
-from codedcache.messages import MAX_ROUND_SEGMENTS, Demand
+from codedcache.messages import MAX_ROUND_SEGMENTS
 from codedcache.packets import Matrix, Rows
 from codedcache.segments import MAX_SEGMENT_BYTES, Buffer, Segment, packet_bytes
 
@@ -27,6 +28,13 @@ MAX_PIECES = 1 << 20
 
 _Requesters = tuple[int | None, ...]
 """The clients that get a segment uncoded. None is a client without its share."""
+
+
+class Demand(NamedTuple):
+    client: int
+    segments: tuple[int, ...]  # Positions in the round's list.
+    uncached: tuple[int, ...]  # Those of them whose share the client lacks.
+    coded: bool
 
 
 class RoundCode:

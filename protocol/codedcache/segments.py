@@ -12,6 +12,8 @@ from blake3 import blake3
 from codedcache.errors import ProtocolError
 
 ID_BYTES = 32
+KEY_BYTES = 6
+"""A round names a segment by this much of its id."""
 MAX_SEGMENT_BYTES = 64 << 20
 
 Buffer = bytes | bytearray | memoryview

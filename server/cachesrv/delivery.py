@@ -18,6 +18,7 @@ from cachesrv.request import Request
 from cachesrv.source import Source
 from cachesrv.unicast import Unicast, withdraw
 from codedcache.backlog import laggards
+from codedcache.layout import pack_layout
 from codedcache.messages import Done, Feedback, Finished, Message, Missing, Round, Route
 from codedcache.rounds import RoundCode
 from codedcache.schedule import next_bundles
@@ -269,8 +270,8 @@ class Delivery:
             limit = datagram_limit(socket, socket.getpeername()[0])
             sender.datagram_bytes = min(limit, *(r.datagram_bytes for r in self.listening()))
         piece_bytes = sender.datagram_bytes - datagram.OVERHEAD
-        demands = tuple(code.demands.values())
-        message = Round(counters.rounds, sender.sequence, piece_bytes, code.segments, demands)
+        layout = pack_layout(code.segments, list(code.demands.values()))
+        message = Round(counters.rounds, sender.sequence, piece_bytes, *layout)
         for request in served:
             segments = code.segments_for(request.client)
             for segment in segments:

@@ -12,6 +12,8 @@ from cachesrv.state import State
 from codedcache import CodedCacheError, choose_plan, frames
 from codedcache import messages as m
 from codedcache.invite import Invite
+from codedcache.layout import pack_layout
+from codedcache.rounds import Demand
 from codedcache.segments import Segment, digest
 from codedcache.system.channel import Channel
 from rig import tree
@@ -109,8 +111,8 @@ async def test_a_link_in_place_of_a_part_file_is_not_written_through(tmp_path, l
 
 
 def _round(size=11, piece=1000, client=0):
-    demand = m.Demand(client, (0,), (0,), False)
-    return [m.Stream(1, bytes(16), 0), m.Round(1, 0, piece, (Segment(ID, size),), (demand,))]
+    layout = pack_layout([Segment(ID, size)], [Demand(client, (0,), (0,), False)])
+    return [m.Stream(1, bytes(16), 0), m.Round(1, 0, piece, *layout)]
 
 
 @pytest.mark.parametrize(

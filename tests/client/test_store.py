@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from cacheclient import packs
 from cacheclient.cache import Cache
 from cacheclient.hours import Window
-from cacheclient.store import Store
+from cacheclient.store import Reader, Store
 from codedcache import StorageError, UsageError
 from codedcache.messages import Share
-from codedcache.segments import Segment, digest
+from codedcache.segments import digest
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 batches = st.lists(st.binary(max_size=40), min_size=1, max_size=5, unique=True).map(
@@ -58,8 +58,8 @@ def test_two_stores_on_one_folder_keep_each_wanted_share_once(additions, chance)
         wanted = dict(share for share in every if chance.random() < 0.6)
         stores[0].refresh()
         stores[0].retain(wanted)
-        read = stores[1].reader()
-        assert {key: bytes(read(Segment(key, 0))) for key in wanted} == wanted
+        with Reader(stores[1]) as reader:
+            assert {key: reader.read(key[:6]) for key in wanted} == wanted
         on_disk = [
             share
             for path in Path(name).iterdir()

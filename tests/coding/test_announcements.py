@@ -6,8 +6,8 @@ import pytest
 
 from codedcache import packets
 from codedcache.errors import ProtocolError
-from codedcache.messages import MAX_ROUND_SEGMENTS, Demand
-from codedcache.rounds import MAX_PIECES, RoundCode
+from codedcache.messages import MAX_ROUND_SEGMENTS
+from codedcache.rounds import MAX_PIECES, Demand, RoundCode
 from codedcache.schemes.mn import MN
 from codedcache.schemes.yan import Yan
 from codedcache.segments import MAX_SEGMENT_BYTES, Segment

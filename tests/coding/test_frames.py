@@ -11,8 +11,6 @@ from codedcache.frames import FrameReader, pack, unpack
 from codedcache.messages import (
     KINDS,
     MAX_LIST,
-    MAX_ROUND_SEGMENTS,
-    Demand,
     Done,
     File,
     Find,
@@ -20,10 +18,8 @@ from codedcache.messages import (
     Goodbye,
     Hello,
     Refused,
-    Round,
     Signed,
 )
-from codedcache.segments import Segment
 from coding.coding_support import memory_limit, mutations
 from schemes.scheme_strategies import repeatable
 
@@ -135,21 +131,10 @@ def test_a_long_frame_is_refused_at_its_length():
         read([(1025).to_bytes(4)], frames.HELLO_BYTES)
 
 
-@pytest.mark.parametrize(
-    ("limit", "most"),
-    [(frames.CLIENT_FRAME_BYTES, MAX_LIST), (frames.SERVER_FRAME_BYTES, MAX_ROUND_SEGMENTS)],
-)
-def test_lists_have_a_limit(limit, most):
-    assert len(read([pack(Find((b"a",) * most))], limit)[0].demands) == most
+def test_lists_have_a_limit():
+    assert len(read([pack(Find((b"a",) * MAX_LIST))])[0].demands) == MAX_LIST
     with pytest.raises(ProtocolError):
-        read([pack(Find((b"a",) * (most + 1)))], limit)
-
-
-def test_the_largest_round_fits():
-    every = tuple(range(MAX_ROUND_SEGMENTS))
-    segments = (Segment(bytes(32), 1),) * len(every)
-    message = Round(1, 0, 1400, segments, (Demand(0, every, every, False),))
-    assert read([pack(message)]) == [message]
+        read([pack(Find((b"a",) * (MAX_LIST + 1)))])
 
 
 @pytest.mark.parametrize(
