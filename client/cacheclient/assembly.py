@@ -15,7 +15,7 @@ from codedcache.engine import Engine
 from codedcache.errors import ProtocolError
 from codedcache.rounds import RoundCode
 from codedcache.segments import KEY_BYTES, Buffer, Segment, digest
-from codedcache.transport.receiver import Gathered
+from codedcache.transport.gathered import Gathered
 
 
 class Outcome(NamedTuple):
@@ -56,7 +56,7 @@ class Assembly:
             return self._share(reader, segment)
 
         with Reader(store) as reader:
-            decoded = code.decode(self._client, gathered.stream(), share)
+            decoded = code.decode(self._client, gathered.stream, share)
         keys = (segment.id for segment in code.segments_for(self._client))
         outcome = self._keep(zip(keys, decoded, strict=True))
         microseconds = int(1e6 * (time.monotonic() - started))

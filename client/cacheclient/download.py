@@ -24,12 +24,13 @@ from codedcache.layout import unpack_layout
 from codedcache.rounds import RoundCode
 from codedcache.segments import Segment, packet_bytes, split_ids
 from codedcache.transport import datagram
-from codedcache.transport.receiver import Gathered
+from codedcache.transport.gathered import Gathered
 
 log = logging.getLogger(__name__)
 
 _NAMES_A_MESSAGE = 200
 _DIRECT_BYTES = 8 << 20
+_FLUSH_BYTES = 4 << 20
 
 
 class _Worked(NamedTuple):
@@ -61,6 +62,8 @@ class Download:
         self._jobs: set[asyncio.Future[Outcome | None]] = set()
         self._wanted: dict[bytes, Segment] = {}
         self._wanted_bytes = self._written_bytes = 0
+        self._flushed_bytes = 0
+        self._flushing: asyncio.Future[Outcome | None] | None = None
         self._named: set[bytes] = set()
         self._codes: dict[int, RoundCode] = {}
         self._direct = bytearray()
@@ -162,6 +165,12 @@ class Download:
             self._progress("Receiving", self._written_bytes, self._wanted_bytes)
         if outcome.whole:
             self._start(self._finisher, partial(self._outputs.finish, outcome.whole))
+        elif (
+            self._written_bytes - self._flushed_bytes >= _FLUSH_BYTES
+            and self._flushing not in self._jobs
+        ):
+            self._flushed_bytes = self._written_bytes
+            self._flushing = self._start(self._finisher, self._outputs.flush)
 
     def _checked_code(self, announcement: m.Round) -> RoundCode:
         F, limit = self._engine.F, self._link.welcome.segment_bytes

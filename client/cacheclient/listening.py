@@ -15,7 +15,8 @@ from codedcache.system.interfaces import datagram_limit, interface_of
 from codedcache.system.multicast import Group, Listener
 from codedcache.transport import datagram
 from codedcache.transport.audience import SLOW
-from codedcache.transport.receiver import Gathered, Receiver
+from codedcache.transport.gathered import Gathered
+from codedcache.transport.receiver import Receiver
 
 log = logging.getLogger(__name__)
 

@@ -39,6 +39,7 @@ class Outputs:
         self.done: dict[bytes, Output] = {}
         self._force = force
         self._folders: set[str] = set()
+        self._latest: Output | None = None
 
     def survey(self, wanted: Sequence[File], segment_bytes: int, owner: bytes) -> list[Output]:
         """What each file lacks. Refuses what would replace a different file.
@@ -50,6 +51,7 @@ class Outputs:
             if not os.access(self.folder, os.W_OK | os.X_OK):
                 raise PermissionError("it is not writable")
         self._folders.clear()
+        self._latest = None
         outputs = []
         for file in wanted:
             with explained(f"use {self.folder / as_text(file.name)}"):
@@ -68,6 +70,13 @@ class Outputs:
                 # This starts the write to disk, so little is left for the final sync. It also
                 # frees the pages already written, which would push the shares out of memory.
                 os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+        self._latest = output
+
+    def flush(self) -> None:
+        """Syncs the file in progress. That empties the drive's cache, which shortens `finish`."""
+        if (output := self._latest) and output.lacking:
+            with self._open(output) as descriptor:
+                os.fsync(descriptor)
 
     def finish(self, outputs: Sequence[Output]) -> None:
         """Stamps all, syncs all, then renames all, so that one journal commit serves many."""

@@ -38,10 +38,12 @@ class Pump:
         self._failures: set[int | None] = set()
 
     def on_input(self) -> None:
+        """One turn serves all the input that is waiting."""
         if self.sender.paced and self._timer:
             self.deliver_messages()
-        else:
-            self.turn()
+        elif not self._timer or isinstance(self._timer, asyncio.TimerHandle):
+            self.stop()
+            self._timer = asyncio.get_running_loop().call_soon(self.turn)
 
     def turn(self) -> None:
         """Sends what is due, and sets a timer for the rest."""

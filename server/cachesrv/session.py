@@ -36,18 +36,26 @@ class Session:
 
     async def run(self) -> None:
         """Serves the client until the connection ends, which raises."""
+        self.channel.shortcut = self._on_progress
         try:
             while True:
                 await self._handle(await self.channel.receive())
         finally:
             self._leave(None)
 
+    def _on_progress(self, message: m.Message) -> bool:
+        """Handles the messages that come by the thousand. Returns False for any other."""
+        if self.hello.role != "join" or not isinstance(message, m.Feedback | m.Missing | m.Done):
+            return False
+        if self._request and (delivery := self._service.delivery_of(self._request)):
+            delivery.on_message(self._request, message)
+        return True
+
     async def _handle(self, message: m.Message) -> None:
         role, request = self.hello.role, self._request
+        if self._on_progress(message):
+            return
         match message:
-            case m.Feedback() | m.Missing() | m.Done() if role == "join":
-                if request and (delivery := self._service.delivery_of(request)):
-                    delivery.on_message(request, message)
             case m.Find():
                 await self._find(message)
             case m.Holding() if role != "list":

@@ -17,7 +17,7 @@ import numpy as np
 
 from codedcache import frames
 from codedcache.messages import Feedback, Repair, Round, Route, Stream
-from codedcache.transport.datagram import OVERHEAD
+from codedcache.transport.datagram import MAX_RUN, OVERHEAD
 from codedcache.transport.receiver import Receiver
 from codedcache.transport.sender import Sender
 
@@ -245,7 +245,7 @@ class Network:
     def _wake_client(self, client, earliest=0.0):
         if not client.waking:
             client.waking = True
-            time = max(self.now, earliest) + (0.003 if client.host.window > 600 else 0.0002)
+            time = max(self.now, earliest) + self._nap(client)
             if earliest > self.now:
                 self._at(earliest, self._rest, client)
                 client.waking = False
@@ -253,6 +253,10 @@ class Network:
             time += self._late(0.05)
             start, end = client.host.frozen
             self._at(end if start <= time < end else time, self._read, client)
+
+    def _nap(self, client):
+        """As a Listener does: longer as the stream ages, and never for long with a small buffer."""
+        return min(0.018, 0.0002 + self.now / 30) if client.host.window > 600 else 0.0002
 
     def _rest(self, client):
         if client.socket and client.socket[0][0] <= self.now:
@@ -263,10 +267,15 @@ class Network:
         while client.inbox and client.inbox[0][0] <= self.now:
             self._obey(client, client.inbox.popleft()[1])
         receiver, room = client.receiver, client.host.window * 4 // 3
+        arrived = []
         while client.socket and client.socket[0][0] <= self.now:
-            time, _, frame = heapq.heappop(client.socket)
-            if receiver and (room := room - 1) >= 0:
-                receiver.on_datagrams(frame, len(frame), int((client.clock + time) * 1e6))
+            arrived.append(heapq.heappop(client.socket))
+        for size, alike in itertools.groupby(
+            arrived[:room] if receiver else (), lambda a: len(a[2])
+        ):
+            while run := list(itertools.islice(alike, MAX_RUN)):
+                data = memoryview(b"".join(frame for _, _, frame in run))
+                receiver.on_datagrams(data, size, int((client.clock + run[-1][0]) * 1e6))
         if client.socket:
             self._wake_client(client, client.socket[0][0])
         if not receiver:
@@ -300,7 +309,7 @@ class Network:
 
     def _check(self, client, gathered):
         data, needs = self._rounds[gathered.number]
-        stream, edges = gathered.stream(), np.diff(needs[client.number], prepend=0, append=0)
+        stream, edges = gathered.stream, np.diff(needs[client.number], prepend=0, append=0)
         for start, stop in np.flatnonzero(edges).reshape(-1, 2) * PIECE:
             wanted = bytes(data[start:stop])
             assert stream[start : start + len(wanted)] == wanted

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from codedcache.errors import ProtocolError
 from codedcache.messages import Round, Stream
 from codedcache.transport import datagram
-from codedcache.transport.datagram import NONCE, Opener, Sealer
+from codedcache.transport.datagram import NONCE, Sealer
 from codedcache.transport.receiver import Receiver
 from transport.simulation import DATAGRAM, KEY, PIECE, Host, Link, Network
 
 SIZE = 100 + datagram.OVERHEAD
-PIECES = [bytes([n]) * 100 for n in range(10)]
+DATA = random.Random(0).randbytes(1000)
 
 
 def receiver(since=0):
@@ -28,9 +28,9 @@ def feed(receiver, data, size=SIZE):
 
 
 def finish(receiver, sealer):
-    feed(receiver, sealer.seal(0, datagram.MARK, [datagram.pack_mark([(1, 0)], 100)]))
+    feed(receiver, sealer.seal(0, datagram.MARK, datagram.pack_mark([(1, 0)], 100), 100))
     receiver.flush(0)
-    return [gathered.stream() for gathered in receiver.complete]
+    return [bytes(gathered.stream) for gathered in receiver.complete]
 
 
 @pytest.fixture(scope="module")
@@ -57,16 +57,34 @@ def test_no_nonce_repeats(frames):
     assert len({frame[NONCE] for frame in frames}) == len(frames)
 
 
-@given(st.integers(1, 150), st.integers(1, 100))
-def test_a_run_of_any_length_opens(count, last):
-    pieces = [bytes([n]) * 100 for n in range(count - 1)] + [bytes(last)]
-    positions, opened = Opener(7, KEY).open(memoryview(Sealer(7, KEY).seal(3, 5, pieces)), SIZE)
-    assert opened == pieces
-    assert [position & datagram.MARK for position in positions] == list(range(5, 5 + count))
+@given(st.integers(1, datagram.MAX_RUN), st.integers(1, 100), st.booleans())
+def test_a_run_of_any_length_arrives_before_or_after_its_announcement(count, last, early):
+    data = random.Random(count).randbytes(100 * (count - 1) + last)
+    sealer, listener = Sealer(7, KEY), Receiver(Stream(7, KEY, 0), 100, 1)
+    steps = [
+        lambda: listener.on_round(Round(1, 0, 100, (), ()), np.ones(count, bool)),
+        lambda: feed(listener, sealer.seal(1, 0, data, 100)),
+    ]
+    for step in reversed(steps) if early else steps:
+        step()
+    assert finish(listener, sealer) == [data.ljust(100 * count, b"\0")]
+
+
+def test_a_forged_datagram_that_only_a_repair_needs_is_never_used():
+    sealer, listener = Sealer(7, KEY), Receiver(Stream(7, KEY, 0), 100, 1)
+    listener.on_round(Round(1, 0, 100, (), ()), np.arange(10) > 4)
+    data = bytearray(sealer.seal(1, 0, DATA, 100))
+    data[2 * SIZE + 50] ^= 1
+    feed(listener, data[: 9 * SIZE])
+    assert finish(listener, sealer) == []
+    missing = listener.outbox[0]
+    assert int.from_bytes(missing.lacks, "little") == 1 << 2 | 1 << 9
+    assert int.from_bytes(missing.needs, "little") == 1 << 9
+    assert listener.rejected == 1
 
 
 def test_a_change_to_any_byte_drops_only_that_datagram():
-    data = Sealer(7, KEY).seal(1, 0, PIECES)
+    data = Sealer(7, KEY).seal(1, 0, DATA, 100)
     for at in range(4 * SIZE, 5 * SIZE):
         altered = bytearray(data)
         altered[at] ^= 1 << at % 8
@@ -76,7 +94,7 @@ def test_a_change_to_any_byte_drops_only_that_datagram():
 
 
 def test_truncated_datagrams_are_dropped_and_counted():
-    frame, listener = Sealer(7, KEY).seal(1, 0, PIECES[:1]), receiver()
+    frame, listener = Sealer(7, KEY).seal(1, 0, DATA[:100], 100), receiver()
     for length in range(1, SIZE):
         feed(listener, frame[:length], length)
     assert (listener.received, listener.rejected) == (0, SIZE - 1)
@@ -84,30 +102,30 @@ def test_truncated_datagrams_are_dropped_and_counted():
 
 def test_foreign_and_replayed_datagrams_are_counted_and_change_nothing():
     sealer, listener = Sealer(7, KEY), receiver()
-    data = sealer.seal(1, 0, PIECES)
-    feed(listener, Sealer(8, KEY).seal(1, 0, PIECES[::-1]))
-    feed(listener, Sealer(7, bytes(16)).seal(1, 0, PIECES[::-1]))
+    data = sealer.seal(1, 0, DATA, 100)
+    feed(listener, Sealer(8, KEY).seal(1, 0, DATA[::-1], 100))
+    feed(listener, Sealer(7, bytes(16)).seal(1, 0, DATA[::-1], 100))
     feed(listener, random.Random(1).randbytes(60_000), 60_000)
     feed(listener, data[5 * SIZE :])
     feed(listener, data)
     feed(listener, data)
     assert (listener.received, listener.rejected, listener.lost) == (10, 36, 0)
-    assert finish(listener, sealer) == [b"".join(PIECES)]
+    assert finish(listener, sealer) == [DATA]
 
 
 def test_datagrams_from_before_a_client_came_are_not_its_own():
     sealer, listener = Sealer(7, KEY), receiver(since=10)
-    feed(listener, sealer.seal(1, 0, PIECES))
+    feed(listener, sealer.seal(1, 0, DATA, 100))
     assert (listener.received, listener.rejected) == (0, 0)
     assert finish(listener, sealer) == []
 
 
 def test_datagrams_may_outrun_their_announcement():
     sealer, listener = Sealer(7, KEY), Receiver(Stream(7, KEY, 0), 100, 1)
-    feed(listener, sealer.seal(1, 0, PIECES))
+    feed(listener, sealer.seal(1, 0, DATA, 100))
     assert finish(listener, sealer) == []
     listener.on_round(Round(1, 0, 100, (), ()), np.ones(10, bool))
-    assert [gathered.stream() for gathered in listener.complete] == [b"".join(PIECES)]
+    assert [bytes(gathered.stream) for gathered in listener.complete] == [DATA]
 
 
 @pytest.mark.parametrize("stream", [Stream(7, b"short", 0), Stream(1 << 32, KEY, 0)])

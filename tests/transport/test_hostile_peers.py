@@ -120,9 +120,9 @@ def test_recipes_cannot_pile_up():
 def test_unannounced_datagrams_are_kept_only_up_to_a_limit():
     listener, sealer = Receiver(Stream(7, KEY, 0), 100, 1), Sealer(7, KEY)
     for index in range(0, 2000, 5):
-        data = sealer.seal(1, index, [bytes(8000)] * 5)
+        data = sealer.seal(1, index, bytes(40_000), 8000)
         listener.on_datagrams(memoryview(data), 8000 + OVERHEAD, 0)
-    listener.on_datagrams(memoryview(sealer.seal(0, MARK, [pack_mark([(1, 0)], 6)])), 41, 0)
+    listener.on_datagrams(memoryview(sealer.seal(0, MARK, pack_mark([(1, 0)], 6), 6)), 41, 0)
     listener.on_round(Round(1, 0, 8000, (), ()), np.ones(2000, bool))
     [missing] = listener.outbox
     assert 8000 * (2000 - int.from_bytes(missing.needs).bit_count()) in range(11 << 20, 12 << 20)

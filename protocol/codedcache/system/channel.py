@@ -29,6 +29,8 @@ class Channel(asyncio.Protocol):
     ) -> None:
         """With `on_accept` this is the server's end."""
         self.reader = frames.FrameReader(limit)
+        self.shortcut: Callable[[Message], bool] = lambda _: False
+        """Returns True if it has dealt with a message, which then wakes no task."""
         self.sent_bytes = 0
         self.received_bytes = 0
         self._loop = asyncio.get_running_loop()
@@ -103,7 +105,8 @@ class Channel(asyncio.Protocol):
         try:
             self._decrypt()
             for message, size in self.reader:
-                self.post(message, size + 256)
+                if self._inbox or not self.shortcut(message):
+                    self.post(message, size + 256)
         except ssl.SSLError as error:
             self._fail(Disconnected(f"TLS failed: {error.reason}"))
         except CodedCacheError as error:

@@ -1,6 +1,7 @@
 """What both command lines share: common options, the environment, signals and exit codes."""
 
 import asyncio
+import gc
 import inspect
 import io
 import os
@@ -95,6 +96,8 @@ def main(name: str, summary: str, commands: list[Callable[..., None]]) -> None:
         with suppress(OSError):
             print("Stopped.", file=sys.stderr)
         sys.exit(128 + stopped.number)
+    finally:
+        gc.freeze()  # Collecting every module at exit would only cost time.
 
 
 _EPILOG = "Any option can also come from the environment: --max-wait is CODEDCACHE_MAX_WAIT."

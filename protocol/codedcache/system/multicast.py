@@ -13,6 +13,8 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
+from io import FileIO
 from socket import AF_INET6, IPPROTO_IP, IPPROTO_IPV6, IPPROTO_UDP, SOL_SOCKET
 from typing import NamedTuple
 
@@ -27,12 +29,11 @@ _MULTICAST_ALL = {IPPROTO_IP: 49, IPPROTO_IPV6: 29}
 _MTU_DISCOVER = {IPPROTO_IP: 10, IPPROTO_IPV6: 23}
 _JOIN_SOURCE_GROUP, _LEAVE_SOURCE_GROUP = 46, 47
 
-DEFAULT_BUFFER_BYTES = 8 << 20
 _LARGEST_READ = 1 << 16
-_READS_A_TURN = 128
-_RUN = 24
+_READS_A_TURN = 32
+_RUN = 64
 _TIMEVAL = struct.Struct("ll")
-_LONGEST_NAP = 0.012
+_LONGEST_NAP = 0.018
 
 
 class Group(NamedTuple):
@@ -126,9 +127,10 @@ class Listener:
         self._group, self._interface = group, interface
         self._on_datagrams, self._on_batch = on_datagrams, on_batch
         self._offload = offload
-        self._buffer = memoryview(bytearray(2 * _LARGEST_READ))
+        self._buffer = memoryview(bytearray(3 * _LARGEST_READ))
         self._task: asyncio.Task[None] | None = None
         self._single_size = 0
+        self._places = lru_cache(1)(self._places_for)
         self.joined = False
         self.socket = sock = socket.socket(family_of(group.address), socket.SOCK_DGRAM)
         try:
@@ -141,6 +143,7 @@ class Listener:
                 ):
                     with suppress(OSError):
                         sock.setsockopt(level, option, value)
+                self._read = FileIO(sock.fileno(), closefd=False).readinto
                 self._arrival()  # The first request turns timestamps on.
             try:
                 sock.bind(group.endpoint(interface))
@@ -181,14 +184,17 @@ class Listener:
         loop = asyncio.get_running_loop()
         drained_at, peak_rate, naps = loop.time(), 1.0, 0
         while True:
-            if not (size := self._drain()):
-                size = await self._wait(loop) + self._drain()
+            size, empty = self._drain()
+            if not size:
+                waited = await self._wait(loop)
+                size, empty = self._drain()
+                size += waited
             self._on_batch()
             elapsed, drained_at = loop.time() - drained_at, loop.time()
             peak_rate = max(size / max(elapsed, 0.001), 0.98 * peak_rate)
             naps += 1
-            nap = min(_LONGEST_NAP, naps * 0.0002, self.buffer_bytes / 8 / peak_rate)
-            await asyncio.sleep(nap if self._offload and nap >= 0.001 else 0)
+            nap = min(_LONGEST_NAP, naps * 0.0002, self.buffer_bytes / 7 / peak_rate)
+            await asyncio.sleep(nap if self._offload and empty and nap >= 0.001 else 0)
 
     async def _wait(self, loop: asyncio.AbstractEventLoop) -> int:
         """Waits for a datagram. Returns its size if the only way to wait was to read it."""
@@ -205,8 +211,8 @@ class Listener:
             loop.remove_reader(self.socket)
         return 0
 
-    def _drain(self) -> int:
-        """Reads what is there, and returns its size."""
+    def _drain(self) -> tuple[int, bool]:
+        """Reads for one turn. Returns how much, and whether that was all."""
         total = 0
         for _ in range(_READS_A_TURN):
             try:
@@ -215,26 +221,28 @@ class Listener:
                 else:
                     total += self._deliver(self.socket.recv_into(self._buffer))
             except BlockingIOError:
-                break
+                return total, True
             except OSError:  # Windows reports ICMP errors here; they cost no datagram.
                 continue
-        return total
+        return total, False
 
     def _read_run(self) -> int:
         """Hands on datagrams of one size together, be it the kernel or we that gather them."""
-        buffer, read = self._buffer, self.socket.recv_into
-        length, options, _, _ = self.socket.recvmsg_into([buffer], 32)
+        length, options, _, _ = self.socket.recvmsg_into([self._buffer], 32)
         size = int.from_bytes(options[0][2], sys.byteorder) if options else length
         # A plain read is far cheaper, but it does not tell how the kernel cut a batch. So it is
         # used only once single datagrams of one size keep coming, and that size is assumed.
         steady, self._single_size = length == self._single_size, 0 if options else length
         if steady and not options:
-            with suppress(BlockingIOError):
-                for _ in range(min(_RUN, _LARGEST_READ // max(1, size)) - 1):
-                    length += (more := read(buffer[length:]))
-                    if more != size:
-                        break
+            for more in map(self._read, self._places(size)):
+                length += more or 0
+                if more != size:
+                    break
         return self._deliver(length, size)
+
+    def _places_for(self, size: int) -> list[memoryview]:
+        count = min(_RUN, 2 * _LARGEST_READ // max(1, size))
+        return [self._buffer[number * size :] for number in range(1, count)]
 
     def _deliver(self, length: int, size: int = 0) -> int:
         if length:

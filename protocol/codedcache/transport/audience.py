@@ -85,13 +85,15 @@ class Audience:
         """
         count, free_at = self.control.allowance(self._links, size, now)
         per_second = self.control.rate / size
+        most, sequence = 64 + 0.3 * per_second, self.log.sequence
         for listener in self._followed if count else ():
             path = listener.path
             travelling = 1.25 * per_second * path.round_trip if path.latest else 0
-            allowed = travelling + min(path.window, 64 + 0.3 * per_second)
-            if (room := int(allowed) - (self.log.sequence - path.seen)) < 1:
+            allowed = travelling + (path.window if path.window < most else most)
+            if (room := allowed - sequence + path.seen) < 1:
                 listener.blocked_at, free_at = now, inf
-            count = max(0, min(count, room))
+            if room < count:
+                count = max(0, int(room))
         return count, free_at
 
     def excuse(self, seconds: float) -> None:

@@ -39,6 +39,7 @@ class Bottleneck:
         self._corrected_at = now
         self._overflowed_at = -inf
         self._overflow_depth = DEEP
+        self._evidence: Sample | None = None  # What showed the last overflow.
 
     def search(self) -> None:
         """Doubles again, because what held the stream back is gone."""
@@ -71,6 +72,11 @@ class Bottleneck:
         overflow = excessive and not (searching and sample.goodput > 1.3 * best)
         slight = max(0.001, 1.5 * sample.size / sample.datagrams / self.rate)
         losses.add(sample, excessive and self._tried > slight + SHALLOW, now)
+        if self._evidence and not losses.excessive(self._evidence):
+            # That turns out to be what this path loses at any rate.
+            self._evidence, self._overflowed_at, self._overflow_depth = None, -inf, DEEP
+            if self._tried <= slight:
+                self.search()
         self.sample, self.queued = sample, queue > slight
         self.carried = min(sample.pace, sample.goodput / (1 - losses.baseline))
         # A link that stalls once is no slower, so only what two samples agree on counts.
@@ -90,7 +96,7 @@ class Bottleneck:
         self.rate = max(probe, min(factor * self.rate, ceiling), MIN_RATE)
         if overflow:
             self.rate = max(min(self.rate, 0.97 * losses.goodput / (1 - losses.baseline)), MIN_RATE)
-            self._overflowed_at = now
+            self._evidence, self._overflowed_at = sample, now
             self._overflow_depth = max(SHALLOW, 0.6 * self._tried)
         # The depth grows only as far as the queue has been tried, and slowly after an overflow.
         trusted = self._overflow_depth * 1.3 ** min(now - self._overflowed_at, 20)

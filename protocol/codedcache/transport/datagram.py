@@ -6,10 +6,10 @@ stream has a fresh key and every datagram a fresh sequence number, so no nonce r
 """
 
 import struct
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterable
 from functools import lru_cache
-from itertools import repeat
+from itertools import compress, repeat
+from operator import ne
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -35,6 +35,8 @@ NEXT = (1 << 32) + 1
 """From a position to the next one of the same pass."""
 MARK_ENTRY = struct.Struct(">IH")
 
+_NONE = repeat(None)
+
 
 def _prefix(stream: int) -> bytes:
     """The bytes before the position: an array of four, version 1, the stream, a uint64."""
@@ -46,59 +48,98 @@ def window(buffer_bytes: int, datagram_bytes: int) -> int:
     return max(4, 3 * buffer_bytes // 4 // ((1 << (datagram_bytes + 400).bit_length()) + 256))
 
 
+class _Slots:
+    """Room for a run of equal datagrams. Its views are made once, not for every datagram."""
+
+    def __init__(self, size: int) -> None:
+        piece = size - OVERHEAD
+        self.frames = memoryview(bytearray(MAX_RUN * size))
+        self.pieces = memoryview(bytearray(MAX_RUN * piece))
+        frames = [self.frames[i * size : (i + 1) * size] for i in range(MAX_RUN)]
+        self.headers = [frame[: HEADER.size] for frame in frames]
+        self.nonces = [frame[NONCE] for frame in frames]
+        self.sealed = [frame[HEADER.size :] for frame in frames]
+        self.plain = [self.pieces[i * piece : (i + 1) * piece] for i in range(MAX_RUN)]
+
+
 class Sealer:
     def __init__(self, stream: int, key: bytes) -> None:
         self.sequence = 0
         self._prefix = _prefix(stream)
-        self._encrypt = AESGCM(key).encrypt
+        self._cipher = AESGCM(key)
+        self._slots = lru_cache(2)(_Slots)
 
-    def seal(self, round_number: int, index: int, pieces: Iterable[Buffer]) -> bytes:
-        """Datagrams with consecutive indices, back to back."""
+    def seal(self, round_number: int, index: int, data: Buffer, piece_bytes: int) -> bytes:
+        """The data as at most MAX_RUN datagrams with consecutive indices, back to back."""
         position = self.sequence << 32 | (round_number & ROUND_MASK) << INDEX_BITS | index
-        pack, encrypt, start = HEADER.pack, self._encrypt, self._prefix
-        parts: list[bytes] = []
-        for piece in pieces:
-            header = pack(start, position, BIN16, len(piece) + TAG_BYTES)
-            parts += header, encrypt(header[NONCE], piece, None)
+        count, rest = divmod(len(data), piece_bytes)
+        self.sequence += count + bool(rest)
+        slots, whole = self._slots(piece_bytes + OVERHEAD), len(data) - rest
+        slots.pieces[:whole] = data[:whole]
+        pack, prefix, length = HEADER.pack_into, self._prefix, piece_bytes + TAG_BYTES
+        for header in slots.headers[:count]:
+            pack(header, 0, prefix, position, BIN16, length)
             position += NEXT
-        self.sequence = position >> 32
-        return b"".join(parts)
+        list(map(self._cipher.encrypt_into, slots.nonces[:count], slots.plain, _NONE, slots.sealed))
+        run = bytes(slots.frames[: whole + count * OVERHEAD])
+        if not rest:
+            return run
+        last = HEADER.pack(prefix, position, BIN16, rest + TAG_BYTES)
+        return run + last + self._cipher.encrypt(last[NONCE], data[whole:], None)
 
 
 class Opener:
     def __init__(self, stream: int, key: bytes) -> None:
         self._prefix = _prefix(stream)
-        self._decrypt = AESGCM(key).decrypt
+        self._cipher = AESGCM(key)
+        self._slots = lru_cache(2)(_Slots)
 
-    def open(self, data: memoryview, size: int) -> tuple[Sequence[int], list[bytes]]:
-        """Positions and payloads of the genuine ones among datagrams of `size` bytes."""
-        count, rest = divmod(len(data), size)
-        if size < OVERHEAD or size > MAX_BYTES or not count:
-            return self.open(data, rest) if not count and rest else ((), [])
-        if count > MAX_RUN or rest:
-            cut = min(count, MAX_RUN) * size
-            first, second = self.open(data[:cut], size), self.open(data[cut:], size)
-            return [*first[0], *second[0]], first[1] + second[1]
-        # Whole runs are taken apart in C. Only one with a stranger in it is opened one by one.
-        heads, bodies, tail = _layout(size, count)
-        fields, parts = heads.unpack(data), bodies.unpack(data)
-        if fields[0::3].count(self._prefix) == count == fields[2::3].count(tail):
-            with suppress(InvalidTag):
-                return fields[1::3], list(map(self._decrypt, parts[::2], parts[1::2], repeat(None)))
-        starts = range(0, len(data), size) if count > 1 else ()
-        singles = [self.open(data[at : at + size], size) for at in starts]
-        return [p for each, _ in singles for p in each], [p for _, each in singles for p in each]
+    def claim(self, frame: Buffer) -> int | None:
+        """The position that a well-formed datagram of our stream claims."""
+        if not OVERHEAD <= len(frame) <= MAX_BYTES:
+            return None
+        prefix, position, kind, length = HEADER.unpack_from(frame)
+        formed = prefix == self._prefix and kind == BIN16 and length == len(frame) - HEADER.size
+        return position if formed else None
+
+    def open(self, frame: Buffer) -> tuple[int, bytes] | None:
+        """The position and payload of a genuine datagram."""
+        if (position := self.claim(frame)) is None:
+            return None
+        try:
+            return position, self._cipher.decrypt(frame[NONCE], frame[HEADER.size :], None)
+        except InvalidTag:
+            return None
+
+    def open_run(self, data: memoryview, size: int, chosen: bytes) -> memoryview | None:
+        """The payloads back to back, until the next call; None if one is not genuine.
+
+        Where `chosen` is zero a datagram stays sealed, and its place holds anything.
+        """
+        slots = self._slots(size)
+        slots.frames[: len(data)] = data
+        nonces, sealed, plain = map(
+            compress, (slots.nonces, slots.sealed, slots.plain), [chosen] * 3
+        )
+        try:
+            list(map(self._cipher.decrypt_into, nonces, sealed, _NONE, plain))
+        except InvalidTag:
+            return None
+        return slots.pieces[: len(chosen) * (size - OVERHEAD)]
 
 
-@lru_cache(256)
-def _layout(size: int, count: int) -> tuple[struct.Struct, struct.Struct, bytes]:
-    """For a run: prefixes, positions and length fields; nonces and sealed bytes; a length field."""
-    sealed = size - HEADER.size
-    return (
-        struct.Struct(">" + f"8sQ3s{sealed}x" * count),
-        struct.Struct(">" + f"4x12s3x{sealed}s" * count),
-        bytes([BIN16]) + sealed.to_bytes(2),
-    )
+def run_length(data: memoryview, size: int, most: int) -> int:
+    """How many of the first `most` datagrams claim to follow on each other in one pass."""
+    fields = _headers(size, most).unpack_from(data)
+    prefix, first, end = fields[:3]
+    expected = [prefix, 0, end] * most
+    expected[1::3] = range(first, first + most * NEXT, NEXT)
+    return next(compress(range(3 * most), map(ne, fields, expected)), 3 * most) // 3
+
+
+@lru_cache(2 * MAX_RUN)
+def _headers(size: int, count: int) -> struct.Struct:
+    return struct.Struct(">" + f"8sQ3s{size - HEADER.size}x" * count)
 
 
 def pack_mark(passes: Iterable[tuple[int, int]], size: int) -> bytes:

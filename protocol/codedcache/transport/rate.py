@@ -14,8 +14,10 @@ from codedcache.transport.bottleneck import DEEP, MIN_RATE, SHALLOW, Bottleneck
 _INITIAL_RATE = 2.5e6
 _CATCH_UP_SECONDS = 0.004
 _FIRST_TEST = 0.55
-_TEST_EVERY = 15
-"""In lengths of a test."""
+_TEST_EVERY = 9
+"""In lengths of a test, and at least two seconds."""
+_OWN_DATAGRAMS = 16
+"""So many may always be queued, or a flow that fills the queue would leave us nothing."""
 _TEST_SHARE, _HOLD_SHARE = 0.94, 0.6
 _DOUBTS = 3
 """Samples with a queue in one test that prove another flow."""
@@ -59,12 +61,20 @@ class RateControl:
             return 0, free_at
         due = min(now - self._paid_until, _CATCH_UP_SECONDS) + 1e-9
         allowed = min(due * self._limit(now) + size, 1e9)
-        deepest = SHALLOW if now < self._testing_until else DEEP
+        deepest, own = (SHALLOW, 2) if now < self._testing_until else (DEEP, _OWN_DATAGRAMS)
+        # This runs a thousand times a second for every client, so it avoids calls.
         for link in links if self._hold_until is None else ():
-            one = size / link.rate
-            depth = max(min(link.depth, deepest), 2 * one)
-            allowed = min(allowed, (depth - max(0, link.drained_at - now)) * link.rate)
-            free_at = max(free_at, link.drained_at - depth + max(1.001 * one, depth / 6))
+            one, drained_at = size / link.rate, link.drained_at
+            depth = link.depth if link.depth < deepest else deepest
+            depth = depth if depth > own * one else own * one
+            if (
+                room := (depth if drained_at < now else depth + now - drained_at) * link.rate
+            ) < allowed:
+                allowed = room
+            if (
+                at := drained_at - depth + (depth / 4 if depth > 4.004 * one else 1.001 * one)
+            ) > free_at:
+                free_at = at
         return (0, free_at) if now < free_at else (max(1, int(allowed / size)), now)
 
     def on_sent(self, size: int, now: float) -> None:
@@ -134,7 +144,7 @@ class RateControl:
         else:
             return
         self._testing_until, self._doubts = self._paused_until + seconds, 0
-        self._test_at = now + _TEST_EVERY * self._test_seconds
+        self._test_at = now + max(2, _TEST_EVERY * self._test_seconds)
 
     def _limit(self, now: float) -> float:
         if self._hold_until is not None:

@@ -1,11 +1,13 @@
 """The receiving end of a stream: authenticates datagrams and gathers them into rounds.
 
-A client keeps every piece of its rounds, also those it does not need: they unlock repairs.
-It reports what a round lacks only when a mark says that the pass is over.
+A client keeps every piece of its rounds, also those it does not need: they unlock repairs. Most
+of those stay sealed until a repair is due. It reports what a round lacks only when a mark says that
+the pass is over.
 """
 
 from collections import deque
-from dataclasses import dataclass, field
+from itertools import compress
+from operator import not_
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,45 +15,17 @@ from numpy.typing import NDArray
 from codedcache.errors import ProtocolError
 from codedcache.messages import Feedback, Message, Missing, Repair, Round, Stream
 from codedcache.transport import datagram
-from codedcache.transport.datagram import INDEX_BITS, MARK, NEXT, OVERHEAD, ROUND_MASK
+from codedcache.transport.datagram import INDEX_BITS, MARK, MAX_RUN, OVERHEAD, ROUND_MASK
+from codedcache.transport.gathered import Gathered
 from codedcache.transport.path import ARRIVALS
-from codedcache.transport.repair import MAX_GROUP, xor_pieces
+from codedcache.transport.repair import MAX_GROUP
 
 _REORDER = 8192
 """A datagram this far behind the newest may be dropped like a replay."""
 _EARLY_BYTES = 12 << 20
 """Kept of datagrams that may have outrun their round's announcement."""
-
-
-@dataclass
-class Gathered:
-    """A round's pieces, by index."""
-
-    number: int
-    piece_bytes: int
-    needed: NDArray[np.bool_]
-    pieces: dict[int, bytes] = field(default_factory=dict)
-    recipes: list[tuple[int, ...]] = field(default_factory=list)
-    attempt: int = 0
-    reported: int = -1
-
-    def stream(self) -> bytes:
-        """The round's stream, with zeros for pieces that the client did without."""
-        get, blank = self.pieces.get, bytes(self.piece_bytes)
-        return b"".join([get(index, blank) for index in range(len(self.needed))])
-
-    def lacks(self) -> NDArray[np.bool_]:
-        """Applies the repairs that have arrived, and tells which pieces are still absent."""
-        for index, *group in self.recipes:
-            absent = [piece for piece in group if piece not in self.pieces]
-            if index in self.pieces and len(absent) == 1:
-                known = (self.pieces[piece] for piece in (index, *group) if piece != absent[0])
-                self.pieces[absent[0]] = xor_pieces(known, self.piece_bytes)
-        self.recipes.clear()
-        present = np.fromiter(self.pieces, np.intp, len(self.pieces))
-        lacks = np.ones(len(self.needed), bool)
-        lacks[present[present < len(lacks)]] = False
-        return lacks
+_SHORTEST_RUN = 4
+"""Fewer datagrams are opened faster one by one."""
 
 
 class Receiver:
@@ -68,16 +42,18 @@ class Receiver:
         self._opener = datagram.Opener(stream.id, stream.key)
         self._window = window
         self._clients = clients
+        self._interval = 0.018 if clients < 4 else 0.036
         self._seen = stream.since
         self._gaps: set[int] = set()
         self._rounds: dict[int, Gathered] = {}
-        self._early: deque[tuple[int, bytes]] = deque()
+        self._early: deque[tuple[int, bytes, int]] = deque()
         self._early_bytes = 0
         self._marks: dict[int, int] = {}
         self._arrivals: deque[tuple[int, int]] = deque(maxlen=ARRIVALS)
         self._reported = stream.since
         self._reported_at = 0.0
         self._prompted = False
+        self._lossy = False  # The last round needed a repair, so the next is opened whole.
 
     @property
     def lost(self) -> int:
@@ -87,13 +63,15 @@ class Receiver:
         gathered = Gathered(announcement.number, announcement.piece_bytes, needed)
         short = announcement.number & ROUND_MASK
         early, self._early, self._early_bytes = self._early, deque(), 0
-        for position, piece in early:
+        for position, pieces, count in early:
             if position >> 32 < announcement.since:
                 continue
-            if position >> INDEX_BITS & ROUND_MASK == short:
-                gathered.pieces[position & MARK] = piece
+            if position >> INDEX_BITS & ROUND_MASK != short:
+                self._keep(position, pieces, count)
+            elif count == 1:
+                gathered.put(position & MARK, pieces)
             else:
-                self._keep(position, piece)
+                gathered.put_run(position & MARK, pieces, b"\1" * count)
         self._rounds[short] = gathered
         if not needed.any():
             self._report(gathered)
@@ -121,26 +99,15 @@ class Receiver:
 
     def on_datagrams(self, data: memoryview, size: int, microseconds: int) -> None:
         """Datagrams of `size` bytes back to back; the last may be shorter."""
-        positions, pieces = self._opener.open(data, size)
-        self.rejected += -(-len(data) // size) - len(pieces)
-        if not pieces:
-            return
-        first, count, seen = positions[0], len(pieces), self._seen
-        gathered, index = self._rounds.get(first >> INDEX_BITS & ROUND_MASK), first & MARK
-        if (
-            gathered
-            and first >> 32 == seen
-            and index + count <= MARK
-            and positions == tuple(range(first, first + count * NEXT, NEXT))
-        ):
-            gathered.pieces.update(zip(range(index, index + count), pieces, strict=True))
-            self._seen += count
-            self.received += count
-        else:
-            for position, piece in zip(positions, pieces, strict=True):
-                self._accept(position, piece)
-        if seen < self._seen == (positions[-1] >> 32) + 1:
-            self._arrivals.append((self._seen - 1, microseconds))
+        at, in_runs = 0, True
+        while at < len(data):
+            before, taken = self._seen, self._take_run(data[at:], size) if in_runs else 0
+            in_runs &= taken is not None
+            if not taken:
+                self._take_one(data[at : at + size])
+            at += size * (taken or 1)
+            if at >= len(data) and self._seen > before:
+                self._arrivals.append((self._seen - 1, microseconds))
 
     def flush(self, now: float) -> None:
         """Call after a batch of datagrams. Answers marks, and gives feedback when it is due.
@@ -153,8 +120,8 @@ class Receiver:
         if fresh and (
             answered
             or (self._prompted and fresh < 4)
-            or fresh >= min(self._window // 4, max(8, self.received // 4))
-            or (fresh >= 8 * self._clients and waited >= 0.018)
+            or fresh >= min(self._window * 2 // 5, max(8, self.received // 4))
+            or (fresh >= 8 * self._clients and waited >= self._interval)
             or waited >= 0.1
         ):
             arrivals = tuple(self._arrivals)
@@ -163,20 +130,45 @@ class Receiver:
             self._reported, self._reported_at = self._seen, now
         self._prompted = False
 
-    def _keep(self, position: int, piece: bytes) -> None:
-        self._early.append((position, piece))
-        self._early_bytes += len(piece) + OVERHEAD
-        while self._early_bytes > _EARLY_BYTES:
-            self._early_bytes -= len(self._early.popleft()[1]) + OVERHEAD
+    def _take_run(self, data: memoryview, size: int) -> int | None:
+        """Takes the leading datagrams that follow on each other in a first pass.
 
-    def _accept(self, position: int, piece: bytes) -> None:
+        Returns how many, or None if a forged one is among them. The last is always opened,
+        which proves that the server has come that far.
+        """
+        count = min(len(data) // size, MAX_RUN)
+        if count < _SHORTEST_RUN or (first := self._opener.claim(data[:size])) is None:
+            return 0
+        sequence, index = first >> 32, first & MARK
+        gathered = self._rounds.get(first >> INDEX_BITS & ROUND_MASK)
+        count = min(count, (len(gathered.needed) if gathered else MARK) - index)
+        if count < _SHORTEST_RUN or sequence < self._seen:
+            return 0
+        count = datagram.run_length(data, size, count)
+        run, chosen = data[: count * size], b"\1" * count
+        if gathered and not self._lossy:
+            chosen = gathered.needed[index : index + count - 1] + b"\1"
+        if (pieces := self._opener.open_run(run, size, chosen)) is None:
+            return None
+        if not gathered:
+            self._keep(first, bytes(pieces), count)
+        else:
+            gathered.put_run(index, pieces, chosen)
+            if 0 in chosen:
+                gathered.sealed.append((bytes(run), chosen))
+        self._advance(sequence)
+        self._seen = sequence + count
+        self.received += count
+        return count
+
+    def _take_one(self, frame: memoryview) -> None:
+        if not (opened := self._opener.open(frame)):
+            self.rejected += 1
+            return
+        position, piece = opened
         sequence = position >> 32
         if sequence >= self._seen:
-            if sequence > self._seen:
-                self._gaps.update(range(max(self._seen, sequence - _REORDER), sequence))
-                if len(self._gaps) > 2 * _REORDER:
-                    self._gaps = {gap for gap in self._gaps if gap >= sequence - _REORDER}
-            self._seen = sequence + 1
+            self._advance(sequence)
         elif sequence in self._gaps:
             self._gaps.remove(sequence)
         else:
@@ -187,9 +179,32 @@ class Receiver:
             self._marks = datagram.unpack_mark(piece)
             self._prompted = True
         elif gathered := self._rounds.get(position >> INDEX_BITS & ROUND_MASK):
-            gathered.pieces[position & MARK] = piece
+            gathered.put(position & MARK, piece)
         else:
-            self._keep(position, piece)
+            self._keep(position, piece, 1)
+
+    def _advance(self, sequence: int) -> None:
+        """Notes the newest datagram, and that those before it may yet come."""
+        if sequence > self._seen:
+            self._gaps.update(range(max(self._seen, sequence - _REORDER), sequence))
+            if len(self._gaps) > 2 * _REORDER:
+                self._gaps = {gap for gap in self._gaps if gap >= sequence - _REORDER}
+        self._seen = sequence + 1
+
+    def _unseal(self, gathered: Gathered) -> None:
+        size = gathered.piece_bytes + OVERHEAD
+        for run, opened in gathered.sealed:
+            for at in compress(range(0, len(run), size), map(not_, opened)):
+                if found := self._opener.open(run[at : at + size]):
+                    gathered.put(found[0] & MARK, found[1])
+                else:
+                    self.rejected += 1
+
+    def _keep(self, position: int, pieces: bytes, count: int) -> None:
+        self._early.append((position, pieces, count))
+        self._early_bytes += len(pieces) + OVERHEAD
+        while self._early_bytes > _EARLY_BYTES:
+            self._early_bytes -= len(self._early.popleft()[1]) + OVERHEAD
 
     def _answer_marks(self) -> bool:
         due = [
@@ -202,13 +217,17 @@ class Receiver:
         return bool(due)
 
     def _report(self, gathered: Gathered) -> None:
-        lacks = gathered.lacks()
-        needs = lacks & gathered.needed
+        gathered.apply_repairs()
+        needs = gathered.needs()
         gathered.reported = gathered.attempt
         maps = [b"", b""]
+        self._lossy = bool(gathered.attempt or needs.any())
         if needs.any():
+            self._unseal(gathered)
+            lacks = gathered.lacks()
             maps = [np.packbits(flags, bitorder="little").tobytes() for flags in (lacks, needs)]
         else:
             del self._rounds[gathered.number & ROUND_MASK]
             self.complete.append(gathered)
+        gathered.sealed.clear()
         self.outbox.append(Missing(gathered.number, gathered.attempt, *maps))

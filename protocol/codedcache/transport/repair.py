@@ -53,7 +53,5 @@ def _group(left: int, clients: list[tuple[int, int]]) -> Iterator[list[int]]:
 
 
 def xor_pieces(pieces: Iterable[Buffer], size: int) -> bytes:
-    total = np.zeros(size, np.uint8)
-    for piece in pieces:
-        total[: len(piece)] ^= np.frombuffer(piece, np.uint8)[:size]
-    return total.tobytes()
+    rows = b"".join([p if len(p) == size else bytes(p[:size]).ljust(size, b"\0") for p in pieces])
+    return bytes(np.bitwise_xor.reduce(np.frombuffer(rows, np.uint8).reshape(-1, size)))

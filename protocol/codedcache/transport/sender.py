@@ -50,13 +50,13 @@ class _Round:
     def piece(self, index: int) -> memoryview:
         return self.data[index * self.piece_bytes : (index + 1) * self.piece_bytes]
 
-    def take(self, count: int) -> list[Buffer]:
+    def take(self, count: int) -> Buffer:
         start, size = self.next, self.piece_bytes
         self.next += count
         if not self.attempt:
-            return [self.data[at : at + size] for at in range(start * size, self.next * size, size)]
+            return self.data[start * size : self.next * size]
         groups = self.groups[start - self.first : self.next - self.first]
-        return [xor_pieces(map(self.piece, group), size) for group in groups]
+        return b"".join(xor_pieces(map(self.piece, group), size) for group in groups)
 
 
 class Sender:
@@ -169,7 +169,7 @@ class Sender:
     def _data(self, round_: _Round, allowed: int, now: float) -> Batch:
         size = round_.piece_bytes + OVERHEAD
         count = min(allowed, round_.stop - round_.next, MAX_RUN, _MAX_BATCH_BYTES // size)
-        data = self._sealer.seal(round_.number, round_.next, round_.take(count))
+        data = self._sealer.seal(round_.number, round_.next, round_.take(count), size - OVERHEAD)
         if round_.next == round_.stop:
             round_.ended_at, self._mark_wait = now, 0.0
         self._sent(count, len(data), now)
@@ -195,7 +195,7 @@ class Sender:
     def _mark(self, now: float) -> Batch:
         passes = [(r.number, r.attempt) for r in self._rounds.values() if r.next == r.stop]
         payload = datagram.pack_mark(passes, self.datagram_bytes - OVERHEAD)
-        data = self._sealer.seal(0, MARK, [payload])
+        data = self._sealer.seal(0, MARK, payload, len(payload))
         trips = [path.round_trip + path.queue for path in self.audience.present().values()]
         usual = 0.015 + 1.5 * max((trip for trip in trips if trip < inf), default=0)
         self._mark_wait = min(max(usual, 1.3 * self._mark_wait), max(usual, 0.1))

@@ -1,0 +1,55 @@
+"""What a client has of one round's stream."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from codedcache.segments import Buffer
+from codedcache.transport.repair import xor_pieces
+
+
+class Gathered:
+    """`needed` and `present` have a byte for each piece, 0 or 1."""
+
+    def __init__(self, number: int, piece_bytes: int, needed: NDArray[np.bool_]) -> None:
+        self.number = number
+        self.piece_bytes = piece_bytes
+        self.needed = needed.tobytes()
+        self.present = bytearray(len(needed))
+        self.stream = np.empty(len(needed) * piece_bytes, np.uint8).data  # Valid where present.
+        self.sealed: list[tuple[bytes, bytes]] = []  # Runs, and which of each were opened.
+        self.recipes: list[tuple[int, ...]] = []
+        self.attempt = 0
+        self.reported = -1
+        self._repairs: dict[int, bytes] = {}
+
+    def put(self, index: int, piece: bytes) -> None:
+        if index >= len(self.needed):
+            self._repairs[index] = piece
+        else:
+            self._piece(index)[:] = piece[: self.piece_bytes].ljust(self.piece_bytes, b"\0")
+            self.present[index] = 1
+
+    def put_run(self, index: int, pieces: Buffer, valid: bytes) -> None:
+        """Whole pieces, back to back. A run that does not fit the round counts as lost."""
+        start, stop = index * self.piece_bytes, (index + len(valid)) * self.piece_bytes
+        if len(pieces) == stop - start and stop <= len(self.stream):
+            self.stream[start:stop] = pieces
+            self.present[index : index + len(valid)] = valid
+
+    def apply_repairs(self) -> None:
+        for index, *group in self.recipes:
+            absent = [piece for piece in group if not self.present[piece]]
+            if index in self._repairs and len(absent) == 1:
+                known = (self._piece(piece) for piece in group if piece != absent[0])
+                self.put(absent[0], xor_pieces((self._repairs[index], *known), self.piece_bytes))
+        self.recipes.clear()
+
+    def lacks(self) -> NDArray[np.bool_]:
+        return ~np.frombuffer(self.present, bool)
+
+    def needs(self) -> NDArray[np.bool_]:
+        needs: NDArray[np.bool_] = np.frombuffer(self.needed, bool) & self.lacks()
+        return needs
+
+    def _piece(self, index: int) -> memoryview:
+        return self.stream[index * self.piece_bytes : (index + 1) * self.piece_bytes]
