@@ -179,13 +179,18 @@ CASES = [
         partial(find_rate, rate="100M", size=64 * MIB, paths=_EXTREMES + _SINGLY),
     ),
     Case(
+        "rate-100m-solo",
+        "Finding 100 Mbit/s with CPU to spare: 1 client, no cache, 64 MiB",
+        partial(find_rate, rate="100M", size=64 * MIB, count=1),
+    ),
+    Case(
         "rate-1g",
         "Finding 1 Gbit/s: 8 clients, different 128 MiB files",
         partial(find_rate, rate="1G", size=128 * MIB),
     ),
     Case(
         "rate-1g-solo",
-        "Finding 1 Gbit/s with CPU to spare: 1 client, no cache, 256 MiB",
+        "Finding 1 Gbit/s: 1 client, no cache, 256 MiB",
         partial(find_rate, rate="1G", size=256 * MIB, count=1),
     ),
     Case("fairness", "Beside a TCP flow: 8 clients, different 32 MiB files, 100 Mbit/s", fairness),

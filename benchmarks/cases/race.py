@@ -2,6 +2,7 @@
 
 import shutil
 import socket
+import sys
 import time
 from collections.abc import Sequence
 from fractions import Fraction
@@ -10,7 +11,7 @@ from benchmarks.bench import Bench, Case
 from benchmarks.lab import bits_per_second
 from benchmarks.library import MIB, Demands
 from benchmarks.peers import CACHED_HTTP, HTTP, PEERS, UDPCAST, UFTP
-from benchmarks.process import BenchError
+from benchmarks.process import BenchError, Process
 from benchmarks.product import PRODUCT, Delivery, Deployment
 from benchmarks.testbed import Testbed
 
@@ -106,6 +107,9 @@ def startup(bench: Bench) -> None:
                         raise BenchError("The client connected and sent nothing.")
                     seconds = time.monotonic() - join.started
             bench.add("From starting the process to its first byte", seconds, "s", at_most=0.3)
+            argv = sys.executable, "-c", "import asyncio, os, ssl, typer; os._exit(0)"
+            with Process("python", host, *argv, cwd=bed.folder) as bare:
+                bench.add("Python importing only asyncio, ssl and typer", bare.wait().seconds, "s")
 
 
 CASES = [

@@ -23,6 +23,7 @@ from codedcache.errors import ProtocolError
 from codedcache.layout import unpack_layout
 from codedcache.rounds import RoundCode
 from codedcache.segments import Segment, packet_bytes, split_ids
+from codedcache.system.tuning import run_behind_others
 from codedcache.transport import datagram
 from codedcache.transport.gathered import Gathered
 
@@ -57,7 +58,7 @@ class Download:
         self._outputs = outputs
         self._progress = progress
         self._assembly = Assembly(engine, placement.client, placement.store, outputs)
-        self._decoder = ThreadPoolExecutor(1, "decoder")
+        self._decoder = ThreadPoolExecutor(1, "decoder", run_behind_others)
         self._finisher = ThreadPoolExecutor(1, "finisher")
         self._jobs: set[asyncio.Future[Outcome | None]] = set()
         self._wanted: dict[bytes, Segment] = {}

@@ -17,8 +17,8 @@ import typer
 
 from codedcache import __version__
 from codedcache.errors import CodedCacheError, UsageError
-from codedcache.system.memory import reuse_freed_memory
 from codedcache.system.terminal import start_logging
+from codedcache.system.tuning import reuse_freed_memory
 from codedcache.units import printable
 
 T = TypeVar("T")

@@ -14,6 +14,7 @@ from codedcache.errors import CodedCacheError
 from codedcache.invite import Invite
 from codedcache.system.command import Stopped, run
 from codedcache.system.terminal import meter
+from codedcache.system.tuning import wake_promptly
 
 if TYPE_CHECKING:
     from cachesrv.server import Server
@@ -95,6 +96,7 @@ def serve(
             state_dir=state_dir,
             report=report,
         )
+        wake_promptly()
         try:
             run(_serve(server, once, metrics_host, metrics_port))
         except Stopped:
