@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import operator
 import signal
 import sys
 import tempfile
@@ -80,8 +81,11 @@ def _measure(case: Case, options: argparse.Namespace, work: Path) -> results.Res
     settings = {"runs": options.runs, "shrink": options.shrink, "peers": options.peers}
     result = results.Result(case.title, settings, environment.describe(work))
     bench, start = Bench(work, result=result, **settings), time.monotonic()
+    before = environment.cpu_ticks()
     with bench.attempt(case.name):
         case.run(bench)
+    total, stolen = map(operator.sub, environment.cpu_ticks(), before)
+    bench.add("CPU time taken by the hypervisor", 100 * stolen / max(1, total), "%")
     result.wall_seconds = round(time.monotonic() - start, 1)
     return result
 

@@ -20,6 +20,12 @@ def _output(*argv: str | Path) -> str:
     return subprocess.run(argv, capture_output=True, text=True).stdout.strip() or "unknown"
 
 
+def cpu_ticks() -> tuple[int, int]:
+    """All CPU time so far, and the part that a hypervisor gave to other machines."""
+    ticks = [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
+    return sum(ticks), ticks[7]
+
+
 def describe(work: Path) -> dict[str, Any]:
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     versions = {"python": platform.python_version()}
