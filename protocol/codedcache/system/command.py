@@ -18,7 +18,7 @@ import typer
 from codedcache import __version__
 from codedcache.errors import CodedCacheError, UsageError
 from codedcache.system.terminal import start_logging
-from codedcache.system.tuning import reuse_freed_memory
+from codedcache.system.tuning import reuse_freed_memory, wake_promptly
 from codedcache.units import printable
 
 T = TypeVar("T")
@@ -56,6 +56,7 @@ def run(work: Coroutine[Any, Any, T]) -> T:
 
     # Worker threads must hand the interpreter back before a socket buffer fills.
     sys.setswitchinterval(0.001)
+    wake_promptly()
     reuse_freed_memory()
     try:
         return asyncio.run(guarded())

@@ -25,11 +25,11 @@ def run_behind_others() -> None:
     """For a thread of bulk work, which can wait while a thread that serves a socket can't."""
     if sys.platform == "linux":  # Elsewhere this would lower the whole process.
         with suppress(OSError):
-            os.nice(10)
+            os.nice(6)
 
 
 def wake_promptly() -> None:
-    """For a thread that paces. From Linux 6.12, short time slices get a CPU sooner, not longer."""
+    """For a thread that serves sockets. From Linux 6.12, short time slices get a CPU sooner."""
     if sys.platform == "linux" and sys.maxsize > 1 << 32:
         import ctypes
 

@@ -14,7 +14,6 @@ from codedcache.errors import CodedCacheError
 from codedcache.invite import Invite
 from codedcache.system.command import Stopped, run
 from codedcache.system.terminal import meter
-from codedcache.system.tuning import wake_promptly
 
 if TYPE_CHECKING:
     from cachesrv.server import Server
@@ -96,7 +95,6 @@ def serve(
             state_dir=state_dir,
             report=report,
         )
-        wake_promptly()
         try:
             run(_serve(server, once, metrics_host, metrics_port))
         except Stopped:
