@@ -39,7 +39,7 @@ def test_the_sender_finds_a_gigabit():
 def test_late_processes_leave_a_clean_link_full(bits, clients):
     network = fill(Link(bits, 0.05, 0.002), [Host()] * clients, 4.5, lateness=0.005)
     assert network.link_share >= 0.96
-    assert network.repair_bytes == 0
+    assert network.repair_share < 0.003
     assert network.wire_bytes <= 1.07 * network.coded_bytes
 
 

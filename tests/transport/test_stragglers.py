@@ -43,8 +43,9 @@ def test_a_short_pause_moves_nobody():
     assert [(client.decoded, client.routes) for client in network.clients] == [(12, [])] * 3
 
 
-def test_a_far_slower_client_moves_to_tcp(healthy):
-    network = deliver(Host(port=Link(2e6)))
+@pytest.mark.parametrize("bits", [0.5e6, 2e6, 6e6])
+def test_a_far_slower_client_moves_to_tcp(healthy, bits):
+    network = deliver(Host(port=Link(bits)))
     assert [[cause for _, cause in c.routes] for c in network.clients] == [[], [], [SLOW]]
     assert network.now < healthy + 2
 

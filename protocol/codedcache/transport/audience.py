@@ -42,6 +42,7 @@ class Audience:
         self.moves: list[tuple[int, Route]] = []
         self._followed: list[Listener] = []
         self._links: list[Bottleneck] = []
+        self._lagging: set[int] = set()  # Their links seem far slower than most.
         self._suspects: set[int] = set()
         self._trial_ends = 0.0
         self._received_before: dict[int, int] = {}
@@ -138,7 +139,12 @@ class Audience:
 
     def _accuse(self, now: float) -> None:
         present = {client: self.listeners[client] for client in self.present()}
-        limiting = {
+        usual = median_high([listener.link.rate for listener in present.values()] or [0])
+        lagging = {client for client, each in present.items() if each.link.rate < usual / 2}
+        if lagging and not self._lagging:
+            self.control.forget()
+        self._lagging = lagging
+        limiting = lagging or {
             client
             for client, listener in present.items()
             if now - max(listener.blocked_at, listener.link.limited_at) < 0.4

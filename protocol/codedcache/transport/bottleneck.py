@@ -55,7 +55,7 @@ class Bottleneck:
         predicted, earliest = max(self.drained_at, now), now
         if now - self._overflowed_at < 0.3:
             # A queue can also be short because it was dropped, so little is made of that.
-            earliest = max(now, predicted - 0.02 * (now - self._corrected_at))
+            earliest = max(now, min(predicted - 0.02 * (now - self._corrected_at), now + 2 * DEEP))
         self._corrected_at = now
         self.drained_at = max(earliest, log.drained_at(sent, path.queue, self.rate))
         self._surprise += self.drained_at - predicted
