@@ -1,5 +1,6 @@
 """The same files to the same clients, by codedcache and by its peers."""
 
+import os
 import shutil
 import socket
 import sys
@@ -58,9 +59,25 @@ def same(bench: Bench) -> None:
         _race(bench, bed, [bed.library.names[:1]] * 8, {UFTP: 1.8}, once=[UDPCAST])
 
 
+def _disk_seconds(bed: Testbed) -> float:
+    path, block = bed.folder / "written", os.urandom(2 * MIB)
+    os.sync()
+    start = time.monotonic()
+    with path.open("wb", buffering=0) as file:
+        for _ in range(-(-sum(bed.library.sizes.values()) // len(block))):
+            file.write(block)
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)  # As a client does.
+        os.fsync(file.fileno())
+    seconds = time.monotonic() - start
+    path.unlink()
+    return seconds
+
+
 def gigabit(bench: Bench) -> None:
     with bench.testbed(8, "1G", bench.files(8, 128 * MIB), offloads=True) as bed:
         _race(bench, bed, bed.library.one_each(8), {CACHED_HTTP: 1.7}, once=[HTTP])
+        for _ in range(bench.runs):
+            bench.add("Only writing and syncing as many bytes", _disk_seconds(bed), "s")
 
 
 def crowd(bench: Bench) -> None:
