@@ -1,5 +1,6 @@
 """`cachesrv serve`."""
 
+import gc
 import logging
 import sys
 from contextlib import ExitStack, suppress
@@ -113,6 +114,9 @@ async def _serve(server: "Server", once: bool, metrics_host: str, metrics_port: 
                 report = await server.next_report()
                 if once:
                     break
+                # A delivery leaves cycles of few objects that hold large buffers. Python goes by
+                # the count, so with a large library it would let hundreds of them pile up.
+                gc.collect()
     if failed := [str(each["id"]) for each in report["clients"] if not each["verified"]]:
         raise CodedCacheError(f"The delivery ended unverified for id {', '.join(failed)}.")
 
