@@ -200,7 +200,9 @@ def plan_round(
         }
     )
     mixed = [demand._replace(coded=demand.client in coded) for demand in plain]
-    candidates = (RoundCode(engine, list(numbers), demands) for demands in (mixed, plain))
+    # The first wins a tie. A segment of one packet goes out uncoded without being copied.
+    order = (plain, mixed) if engine.F == 1 else (mixed, plain)
+    candidates = (RoundCode(engine, list(numbers), demands) for demands in order)
     return min(candidates, key=lambda code: code.size)
 
 
