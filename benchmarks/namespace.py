@@ -153,15 +153,9 @@ class Host(Namespace):
         self.address = f"10.77.{number // 250}.{number % 250 + 1}"
         self.address6 = f"fd77::{number + 1:x}"
 
-    def _counter(self, column: int) -> int:
-        return int(self.statistics("dev").partition("eth0:")[2].split()[column])
-
-    def rx_bytes(self) -> int:
-        return self._counter(0)
-
     def tx_bytes(self) -> int:
         """Bytes that left eth0, headers included. With offloads, a batch has one set of them."""
-        return self._counter(8)
+        return int(self.statistics("dev").partition("eth0:")[2].split()[8])
 
     def fragments(self) -> int:
         """IPv4 and IPv6 fragments that this host has made."""
