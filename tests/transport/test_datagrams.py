@@ -1,4 +1,5 @@
 import random
+import struct
 
 import msgpack
 import numpy as np
@@ -55,6 +56,13 @@ def test_every_datagram_is_one_msgpack_frame_within_the_size(frames):
 
 def test_no_nonce_repeats(frames):
     assert len({frame[NONCE] for frame in frames}) == len(frames)
+
+
+def test_a_run_never_wraps_around_the_end_of_the_sequence():
+    sealer = Sealer(7, KEY)
+    sealer.sequence = (1 << 32) - 5
+    with pytest.raises(struct.error):
+        sealer.seal(1, 0, DATA, 100)
 
 
 @given(st.integers(1, datagram.MAX_RUN), st.integers(1, 100), st.booleans())

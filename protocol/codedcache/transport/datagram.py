@@ -9,10 +9,11 @@ import struct
 from collections.abc import Iterable
 from functools import lru_cache
 from itertools import compress, repeat
-from operator import ne
 
+import numpy as np
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from numpy.typing import NDArray
 
 from codedcache.segments import Buffer
 
@@ -36,11 +37,26 @@ NEXT = (1 << 32) + 1
 MARK_ENTRY = struct.Struct(">IH")
 
 _NONE = repeat(None)
+_STEPS = np.arange(MAX_RUN, dtype=np.uint64) * np.uint64(NEXT)
+_POSITION = np.dtype(">u8")
+_WHOLE_HEADER = np.dtype(f"V{HEADER.size}")
 
 
 def _prefix(stream: int) -> bytes:
     """The bytes before the position: an array of four, version 1, the stream, a uint64."""
     return b"\x94\x01\xce" + stream.to_bytes(4) + b"\xcf"
+
+
+def _run_headers(first: Buffer, count: int) -> bytearray:
+    """The headers of a run that starts with this one, back to back."""
+    headers = bytearray(first) * count
+    positions = np.ndarray(count, _POSITION, headers, 8, (HEADER.size,))
+    positions += _STEPS[:count]
+    return headers
+
+
+def _headers_in(frames: Buffer, size: int, count: int) -> NDArray[np.void]:
+    return np.ndarray(count, _WHOLE_HEADER, frames, 0, (size,))
 
 
 def window(buffer_bytes: int, datagram_bytes: int) -> int:
@@ -56,7 +72,7 @@ class _Slots:
         self.frames = memoryview(bytearray(MAX_RUN * size))
         self.pieces = memoryview(bytearray(MAX_RUN * piece))
         frames = [self.frames[i * size : (i + 1) * size] for i in range(MAX_RUN)]
-        self.headers = [frame[: HEADER.size] for frame in frames]
+        self.headers = _headers_in(self.frames, size, MAX_RUN)
         self.nonces = [frame[NONCE] for frame in frames]
         self.sealed = [frame[HEADER.size :] for frame in frames]
         self.plain = [self.pieces[i * piece : (i + 1) * piece] for i in range(MAX_RUN)]
@@ -75,16 +91,16 @@ class Sealer:
         count, rest = divmod(len(data), piece_bytes)
         self.sequence += count + bool(rest)
         slots, whole = self._slots(piece_bytes + OVERHEAD), len(data) - rest
+        first = HEADER.pack(self._prefix, position, BIN16, piece_bytes + TAG_BYTES)
+        # Packed in any case: it raises if the sequence runs out, where numpy would repeat a nonce.
+        last = HEADER.pack(self._prefix, position + count * NEXT, BIN16, rest + TAG_BYTES)
         slots.pieces[:whole] = data[:whole]
-        pack, prefix, length = HEADER.pack_into, self._prefix, piece_bytes + TAG_BYTES
-        for header in slots.headers[:count]:
-            pack(header, 0, prefix, position, BIN16, length)
-            position += NEXT
+        if count:
+            slots.headers[:count] = np.frombuffer(_run_headers(first, count), _WHOLE_HEADER)
         list(map(self._cipher.encrypt_into, slots.nonces[:count], slots.plain, _NONE, slots.sealed))
         run = bytes(slots.frames[: whole + count * OVERHEAD])
         if not rest:
             return run
-        last = HEADER.pack(prefix, position, BIN16, rest + TAG_BYTES)
         return run + last + self._cipher.encrypt(last[NONCE], data[whole:], None)
 
 
@@ -130,16 +146,14 @@ class Opener:
 
 def run_length(data: memoryview, size: int, most: int) -> int:
     """How many of the first `most` datagrams claim to follow on each other in one pass."""
-    fields = _headers(size, most).unpack_from(data)
-    prefix, first, end = fields[:3]
-    expected = [prefix, 0, end] * most
-    expected[1::3] = range(first, first + most * NEXT, NEXT)
-    return next(compress(range(3 * most), map(ne, fields, expected)), 3 * most) // 3
-
-
-@lru_cache(2 * MAX_RUN)
-def _headers(size: int, count: int) -> struct.Struct:
-    return struct.Struct(">" + f"8sQ3s{size - HEADER.size}x" * count)
+    found, expected = (
+        _headers_in(data, size, most).tobytes(),
+        _run_headers(data[: HEADER.size], most),
+    )
+    if found == expected:
+        return most
+    differing = np.frombuffer(found, np.uint8) != np.frombuffer(expected, np.uint8)
+    return int(differing.argmax()) // HEADER.size
 
 
 def pack_mark(passes: Iterable[tuple[int, int]], size: int) -> bytes:
