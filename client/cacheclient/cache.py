@@ -47,7 +47,11 @@ class Cache:
         try:
             record = files.read_record(self.folder / _RECORD, FORMAT, server=str, client=int)
         except files.Damaged:
-            return None
+            if self.folder.is_relative_to(files.cache_home()) or self._store_paths():
+                return None
+            raise StorageError(
+                f"{self.folder / _RECORD} is not a cache's record; choose another --cache-dir."
+            ) from None
         return (record["server"], record["client"]) if record else None
 
     def check_owner(self, fingerprint: bytes, client: int) -> None:
@@ -56,7 +60,7 @@ class Cache:
             other = f"id {owner[1]}" if owner[0] == fingerprint.hex() else "another server"
             raise CodedCacheError(
                 f"The cache {self.folder} belongs to {other}; "
-                "choose another --cache-dir, or delete that folder."
+                f"choose another --cache-dir, or delete {_RECORD} and shares-* in that one."
             )
 
     def claim(self, fingerprint: bytes, client: int) -> None:
@@ -77,11 +81,9 @@ class Cache:
         return Store(self.folder / f"shares-{key[:16].hex()}")
 
     def stores(self) -> list[Store]:
-        with files.explained(f"read the cache {self.folder}"):
-            paths = sorted(self.folder.iterdir())
-        if not paths or not ((self.folder / _RECORD).exists() or any(map(_is_store, paths))):
+        if not (paths := self._store_paths()) and not (self.folder / _RECORD).exists():
             raise StorageError(f"{self.folder} is not a cache; `cacheclient sync` makes one.")
-        return [Store(path) for path in paths if _is_store(path)]
+        return [Store(path) for path in paths]
 
     def free_other_plans(self, current: Store) -> None:
         for store in self.stores():
@@ -89,6 +91,6 @@ class Cache:
                 log.warning("The server's plan has changed, so the cache is placed afresh.")
                 shutil.rmtree(store.folder, ignore_errors=True)
 
-
-def _is_store(path: Path) -> bool:
-    return bool(_PLACEMENT.fullmatch(path.name))
+    def _store_paths(self) -> list[Path]:
+        with files.explained(f"read the cache {self.folder}"):
+            return sorted(p for p in self.folder.iterdir() if _PLACEMENT.fullmatch(p.name))

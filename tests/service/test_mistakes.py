@@ -65,6 +65,16 @@ async def test_bad_client_options(rig):
     await (await rig.client("verify", 1)).fails(1, "cache-1")
 
 
+async def test_somebody_elses_cache_json_is_left_alone(rig):
+    rig.fill(1, KIB)
+    rig.cache(0).mkdir()
+    (rig.cache(0) / "cache.json").write_text('{"mine": 1}')
+    await rig.serve()
+    for command in ("sync", "verify"):
+        await (await rig.client(command, 0)).fails(1, "not a cache's record", "--cache-dir")
+    assert tree(rig.cache(0)) == {"cache.json": b'{"mine": 1}'}
+
+
 async def test_an_id_in_use_stays_with_its_client(rig):
     names = rig.fill(2, KIB)
     await rig.serve("--clients", 2)
