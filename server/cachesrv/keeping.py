@@ -2,11 +2,12 @@
 
 import logging
 from pathlib import Path
+from typing import NamedTuple
 
 from cachesrv.planning import resolve_plan
 from cachesrv.settings import Settings
 from cachesrv.state import State
-from codedcache.errors import SchemeError, StorageError
+from codedcache.errors import SchemeError, StorageError, UsageError
 from codedcache.schemes.plan import Plan
 from codedcache.segments import MAX_SEGMENT_BYTES, segment_bytes_for
 from codedcache.units import format_size, parse_share
@@ -14,8 +15,24 @@ from codedcache.units import format_size, parse_share
 log = logging.getLogger(__name__)
 
 
-def keep_plan(state: State, settings: Settings, library_bytes: int) -> tuple[Plan, int]:
-    """The plan and the segment size. With the same options, or none, they are the stored ones."""
+class Kept(NamedTuple):
+    plan: Plan
+    segment_bytes: int
+    budget: int | None  # The size that --cache gave, if it gave one.
+
+    def overrun(self, library_bytes: int) -> str:
+        """A warning if the plan's share of this much no longer fits the budget."""
+        size = self.plan.cache * library_bytes
+        if self.budget is None or size <= self.budget:
+            return ""
+        return (
+            f"The library has grown, so each client caches {format_size(float(size))}, over the "
+            f"{format_size(self.budget)} of --cache. Restart with another --cache to plan afresh."
+        )
+
+
+def keep_plan(state: State, settings: Settings, library_bytes: int) -> Kept:
+    """With the same options, or none, the plan and the segment size are the stored ones."""
     options = [settings.clients, settings.cache, settings.scheme, settings.n, settings.max_packets]
     stored, segment_bytes = None, 0
     if record := state.read("plan", options=list, plan=dict, segment_bytes=int):
@@ -23,12 +40,12 @@ def keep_plan(state: State, settings: Settings, library_bytes: int) -> tuple[Pla
             stored, segment_bytes = Plan.from_spec(record["plan"]), record["segment_bytes"]
             if not stored.F <= segment_bytes <= MAX_SEGMENT_BYTES:
                 raise SchemeError("Its segment size is out of range.")
-        except SchemeError as error:
+            budget = _budget(*record["options"][1:2])
+        except UsageError as error:
             raise StorageError(f"The plan in {state.folder} is damaged. {error}") from None
         from_file = settings.scheme is not None and Path(settings.scheme).is_file()
         if options == [None] * 5 or (options == record["options"] and not from_file):
-            _check_budget(stored, settings.cache, library_bytes)
-            return stored, segment_bytes
+            return Kept(stored, segment_bytes, budget)
 
     plan = resolve_plan(
         settings.clients, settings.cache, settings.scheme, settings.n, settings.max_packets,
@@ -49,15 +66,9 @@ def keep_plan(state: State, settings: Settings, library_bytes: int) -> tuple[Pla
     state.write(
         "plan", {"options": options, "plan": plan.to_spec(), "segment_bytes": segment_bytes}
     )
-    return plan, segment_bytes
+    return Kept(plan, segment_bytes, _budget(settings.cache))
 
 
-def _check_budget(plan: Plan, cache: str | None, library_bytes: int) -> None:
-    budget = parse_share(cache) if cache else None
-    if isinstance(budget, int) and plan.cache * library_bytes > budget:
-        log.warning(
-            "The library has grown, so the kept plan caches %s on each client, over --cache %s. "
-            "Give another --cache to plan afresh.",
-            format_size(float(plan.cache * library_bytes)),
-            cache,
-        )
+def _budget(cache: object = None) -> int | None:
+    size = None if cache is None else parse_share(str(cache))
+    return size if isinstance(size, int) else None

@@ -13,7 +13,7 @@ from typing import Any, Self
 from cachesrv import scan
 from cachesrv.door import Door
 from cachesrv.index import Index
-from cachesrv.keeping import keep_plan
+from cachesrv.keeping import Kept, keep_plan
 from cachesrv.library import Library
 from cachesrv.network import choose_network
 from cachesrv.report import Totals
@@ -95,7 +95,8 @@ class Server:
         transmitter = network.transmitter()
         stack.callback(transmitter.socket.close)
         self._append_report("")
-        plan, segment_bytes = keep_plan(state, settings, library_bytes)
+        kept = keep_plan(state, settings, library_bytes)
+        plan, segment_bytes = kept.plan, kept.segment_bytes
         min_clients = plan.K if settings.min_clients is None else settings.min_clients
         if not 1 <= min_clients <= plan.K:
             raise UsageError(f"--min-clients must be from 1 to {plan.K}, not {min_clients}.")
@@ -125,6 +126,7 @@ class Server:
         for work in (
             self._deliver(min_clients),
             self._tend(),
+            _watch_budget(kept, library),
             source.watch(),
             source.hash_arrivals(),
         ):
@@ -214,6 +216,16 @@ class Server:
         if not task.cancelled() and (error := task.exception()):
             log.error("The server has failed: %r", error)
             self._reports.put_nowait(error)
+
+
+async def _watch_budget(kept: Kept, library: Library) -> None:
+    """Warns each time that the caches outgrow --cache."""
+    warned = False
+    while kept.budget is not None:
+        if (warning := kept.overrun(library.catalogue.distinct_bytes)) and not warned:
+            log.warning("%s", warning)
+        warned = bool(warning)
+        await asyncio.sleep(0.5)
 
 
 async def _cancel(task: asyncio.Task[None]) -> None:

@@ -151,3 +151,13 @@ async def test_many_deliveries_leave_nothing_behind(rig):
             tracemalloc.stop()
     assert later_files <= files
     assert later_memory < memory + 400 * KIB
+
+
+async def test_a_library_that_outgrows_the_cache_size_is_reported(rig):
+    rig.fill(2, 100 * KIB)
+    await rig.serve("--cache", "100KiB")
+    await rig.sync(0)
+    assert "has grown" not in rig.server.err
+    rig.add("more", 200 * KIB)
+    await (await rig.server.says("caches 200.0 KiB, over the 100.0 KiB")).stop()
+    await (await rig.serve()).says("has grown")
