@@ -96,6 +96,16 @@ async def test_a_config_file_and_the_environment(rig):
     await (await rig.launch_server("--config", config)).fails(2, "max_wiat", "'max-wait'")
 
 
+async def test_paths_from_a_file_or_the_environment_may_start_with_a_tilde(rig):
+    name, home = rig.add("~", KIB), rig.folder / "user"
+    await rig.serve("--min-clients", 1)
+    (config := rig.folder / "client.toml").write_text('id = 0\nout = "~/got"\n')
+    variables = {"HOME": str(home), "CODEDCACHE_CACHE_DIR": "~/cache\r", "CODEDCACHE_NAMES": name}
+    await rig.run("cacheclient", "join", "--config", config, **variables)
+    assert tree(home / "got") == tree(rig.library)
+    assert (home / "cache" / "cache.json").exists()
+
+
 @pytest.mark.parametrize("program", ["cachesrv", "cacheclient"])
 async def test_version_and_completion(rig, program):
     assert (await rig.run(program, "--version")).out.startswith(f"{program} 1.")

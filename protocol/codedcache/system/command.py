@@ -22,6 +22,7 @@ from codedcache.system.tuning import reuse_freed_memory, wake_promptly
 from codedcache.units import printable
 
 T = TypeVar("T")
+_PREFIX = "CODEDCACHE_"
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON for scripts.")]
 
@@ -69,6 +70,10 @@ def main(name: str, summary: str, commands: list[Callable[..., None]]) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
 
+    for variable, value in os.environ.items():
+        if variable.startswith(_PREFIX):  # A file saved on Windows leaves a carriage return.
+            os.environ[variable] = _expanded(variable.removeprefix(_PREFIX), value.rstrip("\r"))
+
     def show_version(wanted: bool) -> None:
         if wanted:
             print(name, __version__)
@@ -86,7 +91,7 @@ def main(name: str, summary: str, commands: list[Callable[..., None]]) -> None:
     group: Any = typer.main.get_command(app)
     for built in group.commands.values():
         for parameter in built.params:
-            parameter.envvar = "CODEDCACHE_" + _key(parameter).upper().replace("-", "_")
+            parameter.envvar = _PREFIX + _key(parameter).upper().replace("-", "_")
             parameter.show_envvar = False
     try:
         group(prog_name=name)
@@ -109,6 +114,11 @@ def _key(parameter: Any) -> str:
     return str(max(parameter.opts, key=len)).lstrip("-").replace("_", "-").lower()
 
 
+def _expanded(key: str, value: str) -> str:
+    """No shell has seen a value from a file. Names in the library are not this machine's paths."""
+    return value if key.lower() == "names" else os.path.expanduser(value)
+
+
 def _load_config(context: typer.Context, path: Path | None) -> None:
     if not path or context.resilient_parsing:
         return
@@ -123,8 +133,9 @@ def _load_config(context: typer.Context, path: Path | None) -> None:
             many = parameter.nargs == -1
             if isinstance(value, list) and not many:
                 raise UsageError(f"In {path}, '{_key(parameter)}' takes one value, not a list.")
-            wrap = many and not isinstance(value, list)
-            context.default_map[str(parameter.name)] = [value] if wrap else value
+            if not isinstance(value, list):
+                value = [value] if many else _expanded(_key(parameter), value)
+            context.default_map[str(parameter.name)] = value
 
 
 def _common(
