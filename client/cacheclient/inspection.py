@@ -1,6 +1,7 @@
 """Looking without fetching: the library beside a cache, and a cache against its checksums."""
 
 import asyncio
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,8 @@ from cacheclient.finding import find
 from cacheclient.link import Access, Link, Progress, persist
 from codedcache.names import as_text
 from codedcache.segments import segments_of
+
+log = logging.getLogger(__name__)
 
 
 def choose_caches(
@@ -30,6 +33,8 @@ async def list_library(access: Access, demands: list[bytes], client: int | None)
                 store = cache.store(link.welcome.plan, owner[1])
                 await asyncio.to_thread(store.refresh)
                 held, number = store.slots, owner[1]
+            else:
+                log.info("%s holds no cache yet.", cache.folder)
         rows = []
         for file in files:
             segments = segments_of(file.size, file.ids, link.welcome.segment_bytes)

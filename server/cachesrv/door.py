@@ -114,7 +114,7 @@ class Door:
             return _WRONG_SECRET
         if hello.version != VERSION or hello.role not in ("join", "sync", "list", "status"):
             return Refused("failure", f"The server speaks protocol {VERSION}; upgrade codedcache.")
-        if hello.role in ("join", "sync") and hello.client >= clients:
+        if hello.role != "status" and hello.client >= clients:
             text = f"Id {hello.client} is out of range; this server has ids 0 to {clients - 1}."
             return Refused("usage", text)
         if (

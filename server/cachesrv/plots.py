@@ -1,5 +1,6 @@
 """The plots of `plan` and `sweep`. They are drawn straight to files and need no display."""
 
+import os
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from math import log10
@@ -27,8 +28,13 @@ _OTHER_COLOURS = ("#cc79a7", "#e69f00", "#56b4e9")
 _RATE = "R (files sent to serve every client)"
 
 
-def check_path(path: Path) -> str:
-    """The format that the file's name asks for."""
+def check_path(path: Path, beside: Path | None = None) -> str:
+    """The format that the file's name asks for. `beside` is the command's other output."""
+    if beside and os.path.realpath(beside) == os.path.realpath(path):
+        raise UsageError(
+            f"The CSV and the plot would both be {printable(str(path))}; "
+            "end the CSV's name in .csv, or give another --plot."
+        )
     kind = path.suffix[1:].lower()
     if kind not in FORMATS:
         raise UsageError(f"Cannot plot to {printable(str(path))}; end it in .png, .svg or .pdf.")

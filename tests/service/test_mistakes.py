@@ -1,6 +1,7 @@
 """Each mistake gets one sentence and the right exit code."""
 
 import socket
+import sys
 
 import pytest
 
@@ -53,6 +54,7 @@ async def test_bad_client_options(rig):
     rig.add("lectures/week-one.mp4", KIB)
     await rig.serve("--clients", 2, "--min-clients", 1)
     await (await rig.join(2, "x")).fails(2, "out of range", "0 to 1")
+    await (await rig.client("ls", 2)).fails(2, "out of range", "0 to 1")
     await (await rig.join(-1, "x")).fails(2, "out of range")
     await (await rig.join(0, "week-on.mp4")).fails(1, "did you mean 'lectures/week-one.mp4'")
     await (await rig.join(0, "x", "--invite", "hello")).fails(2, "not a whole invite")
@@ -82,6 +84,23 @@ async def test_an_id_in_use_stays_with_its_client(rig):
     await rig.server.says("Client 0 asks")
     await (await rig.join(0, names[1], "--cache-dir", "elsewhere")).fails(1, "Id 0 is in use")
     await rig.finish([first, await rig.join(1, names[1])], names)
+
+
+@pytest.mark.parametrize(
+    "arguments", [["sweep", "--clients", "2..3", "--out"], ["plan", "--plot", "x.png", "--export"]]
+)
+async def test_a_plot_never_replaces_the_figures(rig, arguments):
+    await (await rig.start("cachesrv", *arguments, rig.folder / "x.png")).fails(2, "--plot")
+    assert not (rig.folder / "x.png").exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
+@pytest.mark.parametrize("command", ["plan", "invite"])
+async def test_output_to_a_full_disk(rig, command):
+    rig.fill(1, KIB)
+    await rig.serve()
+    options = {"prefix": ["sh", "-c", '"$0" "$@" >/dev/full'], "CODEDCACHE_STATE_DIR": "state"}
+    await (await rig.start("cachesrv", command, **options)).fails(1, "No space")
 
 
 async def test_a_config_file_and_the_environment(rig):

@@ -1,6 +1,7 @@
 """What both command lines share: common options, the environment, signals and exit codes."""
 
 import asyncio
+import errno
 import gc
 import inspect
 import io
@@ -98,6 +99,12 @@ def main(name: str, summary: str, commands: list[Callable[..., None]]) -> None:
     except CodedCacheError as error:
         print("Error:", printable(str(error)), file=sys.stderr)
         sys.exit(2 if isinstance(error, UsageError) else 1)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        sys.stdout = io.StringIO()
+        print(f"Error: Can't write the output: {error.strerror}.", file=sys.stderr)
+        sys.exit(1)
     except Stopped as stopped:
         with suppress(OSError):
             print("Stopped.", file=sys.stderr)
@@ -156,7 +163,10 @@ def _with_common_options(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def wrapper(**options: Any) -> None:
         _common(**{name: options.pop(name) for name in common})
-        command(**options)
+        try:
+            command(**options)
+        finally:
+            print(end="", flush=True)  # At exit, a failure would be past reporting.
 
     wrapper.__dict__["__signature__"] = own.replace(
         parameters=[*own.parameters.values(), *common.values()]

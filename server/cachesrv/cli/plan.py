@@ -92,6 +92,7 @@ def plan(
     if plot is not None:
         from cachesrv import plots
 
+        plots.check_path(plot, beside=export)
         if paper:
             plots.plot_bounded(plot, chosen)
         else:

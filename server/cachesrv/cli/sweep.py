@@ -73,7 +73,7 @@ def sweep(
         raise UsageError("Give a range to one of --n, --cache and --clients, like --clients 2..8.")
     piped = str(out) == "-"
     plot = plot or (Path("sweep.png") if piped else out.with_suffix(".png"))
-    plots.check_path(plot)
+    plots.check_path(plot, beside=out)
     if not plot.parent.is_dir():
         raise UsageError(f"Can't plot to {plot}: the folder {plot.parent} does not exist.")
     each, points = file_size(size), _points(ranges, scheme, max_packets)
@@ -156,7 +156,7 @@ async def _measure(points: list[_Point], size: int, file: TextIO) -> list[dict[s
             writer.writerows([row, row.values()] if number == 1 else [row.values()])
             file.flush()
             log.info(
-                "%d of %d: %s sent %.3f files; R = %.3f.",
+                "%d of %d, %s: sent %.3f files; R = %.3f.",
                 *(number, len(points), point.plan.describe(), row["measured"], row["theory"]),
             )
     return rows
