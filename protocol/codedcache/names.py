@@ -1,6 +1,7 @@
 """Library names: bytes, relative, with `/` between folders."""
 
 import re
+import unicodedata
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from fnmatch import translate
@@ -36,8 +37,19 @@ def normalise(demand: bytes) -> bytes:
 def select(names: Sequence[bytes], demand: bytes) -> Sequence[bytes]:
     """What a demand means among sorted names: that file, else that folder, else a pattern.
 
+    If it means nothing as typed, its accents are tried composed and decomposed, which look alike.
     A pattern past the limits matches nothing.
     """
+    if (chosen := _select(names, demand)) or demand.isascii() or len(demand) > MAX_NAME_BYTES:
+        return chosen
+    for form in ("NFC", "NFD"):
+        spelling = as_bytes(unicodedata.normalize(form, as_text(demand)))
+        if spelling != demand and (chosen := _select(names, spelling)):
+            break
+    return chosen
+
+
+def _select(names: Sequence[bytes], demand: bytes) -> Sequence[bytes]:
     if not demand:
         return names
     at = bisect_left(names, demand)

@@ -49,6 +49,14 @@ def test_patterns_that_would_backtrack_or_compile_for_ever_finish(pattern):
     assert select([b"a" * 4000, b"a/" * 2000 + b"a"], pattern) == []
 
 
+def test_accents_match_in_either_form_but_the_typed_one_wins():
+    composed, decomposed = "caf\u00e9".encode(), "cafe\u0301".encode()
+    for typed, other in ((composed, decomposed), (decomposed, composed)):
+        assert select([other], typed) == [other]
+        assert select([other + b"/menu"], typed + b"*") == [other + b"/menu"]
+        assert select(sorted([typed, other]), typed) == [typed]
+
+
 @pytest.mark.filterwarnings("error")
 def test_any_pattern_selects_names_in_order():
     source = random.Random(0)
