@@ -25,6 +25,8 @@ _DEMANDS_A_MESSAGE = 200
 
 def parse_demands(texts: Sequence[str]) -> list[bytes]:
     demands = [names.as_bytes(text) for text in texts]
+    if not demands:
+        raise UsageError("No name is given; give . for the whole library.")
     if not all(0 < len(demand) <= names.MAX_NAME_BYTES for demand in demands):
         raise UsageError("A name is empty or too long; give . for the whole library.")
     return list(dict.fromkeys(map(names.normalise, demands)))

@@ -16,7 +16,7 @@ from codedcache.errors import CodedCacheError, Disconnected
 from codedcache.messages import File, Finished, Goodbye
 from codedcache.names import as_text
 from codedcache.system.files import check_space
-from codedcache.units import counted, format_size
+from codedcache.units import counted, format_size, whole
 
 if TYPE_CHECKING:
     from cacheclient.download import Download
@@ -47,8 +47,9 @@ async def fetch(
     Raises CodedCacheError unless every file was verified and written.
     """
     demands = parse_demands([names] if isinstance(names, str) else names)
+    id = whole(id, "id")
     access = Access(invite, id, Path(cache_dir) if cache_dir else None, timeout)
-    buffer_bytes = receive_buffer if multicast else 0
+    buffer_bytes = whole(receive_buffer, "receive_buffer") if multicast else 0
     join = _Join(demands, Path(out), sync, force, buffer_bytes, progress or (lambda *_: None))
     started = time.monotonic()
     await persist(access, "join", join.run)

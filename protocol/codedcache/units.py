@@ -1,7 +1,9 @@
 """Sizes, rates and shares as people type and read them, and untrusted text made safe to show."""
 
+import operator
 import re
 from fractions import Fraction
+from typing import SupportsIndex
 
 from codedcache.errors import UsageError
 
@@ -13,6 +15,13 @@ _SHARE = re.compile(_NUMBER + r"\s*(%|/\s*(0{0,17}[1-9]\d{0,17}))?")
 
 def _scale(prefix: str | None, base: int) -> int:
     return int(base ** ("kmgtp".index(prefix.lower()) + 1)) if prefix else 1
+
+
+def whole(value: object, name: str) -> int:
+    """A caller's integer as Python's own. One of numpy's would overflow, and can't be sent."""
+    if not isinstance(value, SupportsIndex):
+        raise UsageError(f"{name} must be a whole number, not {value!r}.")
+    return operator.index(value)
 
 
 def parse_size(text: str) -> int:

@@ -5,6 +5,7 @@ from math import isfinite
 from pathlib import Path
 
 from codedcache.errors import UsageError
+from codedcache.units import whole
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +28,12 @@ class Settings:
     report: str | Path | None = None
 
     def __post_init__(self) -> None:
+        for name in ("clients", "n", "max_packets", "port", "ttl", "min_clients"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, whole(value, name))
+        for name in ("cache", "scheme", "max_rate"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, str(value))
         for name, most in (("port", 65535), ("ttl", 255), ("max_wait", 1e9), ("settle", 1e9)):
             value = getattr(self, name)
             if value is not None and not (isfinite(value) and 0 <= value <= most):

@@ -1,5 +1,8 @@
+import json
 import subprocess
 import sys
+from fractions import Fraction
+from math import comb
 
 import numpy as np
 import pytest
@@ -8,6 +11,7 @@ from hypothesis import strategies as st
 
 import codedcache
 from codedcache import STAR, Array, ArrayError, Bounded, UsageError, decode, encode, place
+from codedcache.schemes.bounded import count
 from schemes.scheme_strategies import plans, repeatable
 
 PAIR = Array([[STAR, 0], [0, STAR]])
@@ -23,6 +27,27 @@ def test_the_public_names_and_no_others_are_served():
     assert all(hasattr(codedcache, name) for name in codedcache.__all__)
     assert set(codedcache.__all__) <= set(dir(codedcache))
     assert not hasattr(codedcache, "Engine")
+
+
+def test_numpy_integers_count_as_whole_numbers():
+    wide = np.int64(100), np.int64(50), np.int64(50)
+    assert Bounded(*wide).F == count(*wide[:2], np.int64(1)) == comb(100, 50)
+    plan = codedcache.choose_plan(wide[0], Fraction(wide[1], wide[0]))
+    assert plan == codedcache.choose_plan(100, Fraction(1, 2))
+    assert json.loads(json.dumps(plan.to_spec())) == plan.to_spec()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: Bounded(8, 4.0, 2),
+        lambda: codedcache.choose_plan("8", Fraction(1, 2)),
+        lambda: codedcache.choose_plan(8, "half"),
+    ],
+)
+def test_parameters_of_the_wrong_kind_are_usage_errors(call):
+    with pytest.raises(UsageError, match="must be a"):
+        call()
 
 
 @settings(repeatable, max_examples=100)

@@ -8,11 +8,15 @@ import shutil
 import socket
 import tracemalloc
 import urllib.request
+from fractions import Fraction
 
+import numpy as np
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from cacheclient import fetch
 from cachesrv import Server
+from codedcache import UsageError
 from rig import KIB, MIB, disk_bytes, until
 
 
@@ -161,3 +165,15 @@ async def test_a_library_that_outgrows_the_cache_size_is_reported(rig):
     rig.add("more", 200 * KIB)
     await (await rig.server.says("caches 200.0 KiB, over the 100.0 KiB")).stop()
     await (await rig.serve()).says("has grown")
+
+
+async def test_embedding_with_the_numbers_that_an_experiment_has(rig):
+    (name,) = rig.fill(1, KIB)
+    options = {"state_dir": rig.state, "port": 0, "settle": 0, "max_wait": 0}
+    async with Server(rig.library, clients=np.int64(3), cache=Fraction(1, 3), **options) as server:
+        own = {"invite": server.invite, "out": rig.out(1), "cache_dir": rig.cache(1)}
+        with pytest.raises(UsageError, match="No name"):
+            await fetch([], id=1, **own)
+        await fetch(name, id=np.int64(1), **own)
+        assert (await server.next_report())["cache"] == "1/3"
+    rig.check(1, name)

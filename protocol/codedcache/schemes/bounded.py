@@ -25,6 +25,7 @@ from codedcache.errors import SchemeError
 from codedcache.schemes.array import STAR, Cells, number_in_order
 from codedcache.schemes.family import Family
 from codedcache.schemes.limits import MAX_CELLS
+from codedcache.units import whole
 
 Subset = frozenset[int]
 
@@ -70,13 +71,13 @@ def count_containing(K: int, m: int, ell: int) -> int:
 def count(K: int, m: int, ell: int) -> int:
     """|B_{K,ℓ}(m)|, without enumerating (Lemma 3)."""
     containing = count_containing(K, m, ell)
-    return K * containing // m if m else 1
+    return int(K) * containing // int(m) if m else 1
 
 
 def upper_bound(K: int, m: int, ell: int) -> int:
     """The polynomial bound on `count` (Lemma 3)."""
     _check(K, m, ell)
-    return K * comb(K - ell + 1, m)
+    return int(K) * comb(K - ell + 1, m)
 
 
 def U(K: int, T: Collection[int], ell: int) -> Subset:
@@ -98,6 +99,9 @@ class Bounded(Family):
     n: int
 
     def __post_init__(self) -> None:
+        for name in ("K", "t", "n"):
+            if type(value := getattr(self, name)) is not int:
+                object.__setattr__(self, name, whole(value, name))
         if self.K < 1 or not 0 <= self.n <= self.t <= self.K:
             raise SchemeError(f"{self.describe()} needs K ≥ 1 and 0 ≤ n ≤ t ≤ K.")
 

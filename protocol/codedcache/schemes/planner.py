@@ -2,6 +2,7 @@
 
 from difflib import get_close_matches
 from fractions import Fraction
+from numbers import Real
 
 from codedcache.errors import SchemeError
 from codedcache.schemes.bounded import Bounded
@@ -12,7 +13,7 @@ from codedcache.schemes.mn import MN
 from codedcache.schemes.plan import Plan
 from codedcache.schemes.search import best_plan
 from codedcache.schemes.uncoded import Uncoded
-from codedcache.units import counted, printable
+from codedcache.units import counted, printable, whole
 
 SCHEMES = ("auto", *FAMILIES)
 
@@ -30,10 +31,14 @@ def choose_plan(
     paper's construction as it stands and needs a share t/K. The others are grouped, cut and
     stacked to fit any share.
     """
+    clients, max_packets = whole(clients, "clients"), whole(max_packets, "max_packets")
+    n = None if n is None else whole(n, "n")
     check_request(clients, scheme, n, max_packets)
+    if not isinstance(cache, Real):
+        raise SchemeError(f"The cache share must be a Fraction, not {cache!r}.")
     if not 0 <= cache <= 1:
         raise SchemeError(f"The cache share must be between 0 and 1, not {cache}.")
-    cache = Fraction(cache)
+    cache = Fraction(*map(int, Fraction(cache).as_integer_ratio()))
     limit = min(max_packets, most_packets(clients))
     if scheme == Bounded.name or n is not None:
         return Plan.of(_choose_bounded(clients, cache, n, limit))
@@ -55,7 +60,8 @@ def check_request(clients: int, scheme: str, n: int | None, max_packets: int) ->
         raise SchemeError(f"--max-packets must be at least 1, not {max_packets}.")
     if scheme not in SCHEMES:
         near = get_close_matches(scheme.lower(), SCHEMES, n=1, cutoff=0.5)
-        advice = f"did you mean '{near[0]}'?" if near else f"use {', '.join(SCHEMES)} or FILE.csv."
+        known = f"{', '.join(SCHEMES)} or, with --scheme, FILE.csv"
+        advice = f"did you mean '{near[0]}'?" if near else f"use {known}."
         raise SchemeError(f"There is no scheme '{printable(scheme)}'; {advice}")
     if n is not None and scheme not in ("auto", Bounded.name):
         raise SchemeError(f"--n belongs to the bounded scheme; drop it or --scheme {scheme}.")
