@@ -71,7 +71,9 @@ class Process:
     def _watch(self) -> None:
         poller = select.poll()
         poller.register(self._handle, select.POLLIN)
-        while not poller.poll(200):
+        milliseconds = 20.0  # A short program must be sampled too.
+        while not poller.poll(milliseconds):
+            milliseconds = min(200, 1.2 * milliseconds)
             with contextlib.suppress(OSError):
                 self.peak_bytes = max(self.peak_bytes, self.memory("VmHWM"))
         self.ended = time.monotonic()

@@ -106,6 +106,8 @@ def _whole_life(
         "join": max(run.client_peak for run in runs),
     }
     for role, peak in peaks.items():
+        if not peak:
+            raise BenchError(f"The {role} process ended before its memory was sampled.")
         bench.add(f"{label}: peak of {role}", peak / 1e6, "MB", at_most=_MEMORY_LIMIT_MB)
     return steps
 
