@@ -38,7 +38,7 @@ def choose_plan(
         raise SchemeError(f"The cache share must be a Fraction, not {cache!r}.")
     if not 0 <= cache <= 1:
         raise SchemeError(f"The cache share must be between 0 and 1, not {cache}.")
-    cache = Fraction(*map(int, Fraction(cache).as_integer_ratio()))
+    cache = Fraction(*map(int, Fraction(cache).as_integer_ratio()))  # It may hold numpy integers.
     limit = min(max_packets, most_packets(clients))
     if scheme == Bounded.name or n is not None:
         return Plan.of(_choose_bounded(clients, cache, n, limit))

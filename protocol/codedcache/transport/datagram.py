@@ -146,10 +146,8 @@ class Opener:
 
 def run_length(data: memoryview, size: int, most: int) -> int:
     """How many of the first `most` datagrams claim to follow on each other in one pass."""
-    found, expected = (
-        _headers_in(data, size, most).tobytes(),
-        _run_headers(data[: HEADER.size], most),
-    )
+    found = _headers_in(data, size, most).tobytes()
+    expected = _run_headers(data[: HEADER.size], most)
     if found == expected:
         return most
     differing = np.frombuffer(found, np.uint8) != np.frombuffer(expected, np.uint8)
