@@ -1,7 +1,6 @@
 """What both command lines share: common options, the environment, signals and exit codes."""
 
 import asyncio
-import errno
 import gc
 import inspect
 import io
@@ -18,6 +17,7 @@ import typer
 
 from codedcache import __version__
 from codedcache.errors import CodedCacheError, UsageError
+from codedcache.system.files import DISK_FULL
 from codedcache.system.terminal import start_logging
 from codedcache.system.tuning import reuse_freed_memory, wake_promptly
 from codedcache.units import printable
@@ -100,7 +100,7 @@ def main(name: str, summary: str, commands: list[Callable[..., None]]) -> None:
         print("Error:", printable(str(error)), file=sys.stderr)
         sys.exit(2 if isinstance(error, UsageError) else 1)
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+        if error.errno not in DISK_FULL:
             raise
         sys.stdout = io.StringIO()
         print(f"Error: Can't write the output: {error.strerror}.", file=sys.stderr)

@@ -1,5 +1,6 @@
 """Files that survive a crash, and the per-user folders."""
 
+import errno
 import json
 import os
 import shutil
@@ -16,6 +17,7 @@ from codedcache.units import format_size
 
 BINARY = getattr(os, "O_BINARY", 0)
 TEMPORARY = ".tmp"
+DISK_FULL = errno.ENOSPC, errno.EDQUOT
 
 
 def state_home() -> Path:
@@ -41,7 +43,7 @@ def explained(action: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        full = error.errno in (28, 122)
+        full = error.errno in DISK_FULL
         advice = "; free some space and run the command again to resume" if full else ""
         raise StorageError(f"Can't {action}: {error.strerror or error}{advice}.") from error
 
