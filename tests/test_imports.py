@@ -22,6 +22,40 @@ IMPURE = {
     "time",
 }
 
+# From the top. A part may import only itself and the rows below it.
+LAYERS = {
+    "cachesrv": [
+        {"cli"},
+        {"server"},
+        {"monitor"},
+        {"members"},
+        {"delivery"},
+        {"placement"},
+        {"experiments"},
+        {"library", "setup"},
+    ],
+    "cacheclient": [
+        {"cli"},
+        {"run"},
+        {"inbox"},
+        {"join", "sync", "listing", "verify", "pair"},
+        {"gateway"},
+        {"placement"},
+        {"delivery"},
+        {"connection"},
+        {"cache", "outputs"},
+    ],
+    "codedcache": [
+        {"system"},
+        {"transport"},
+        {"coding"},
+        {"schemes", "wire"},
+        {"names", "segments", "tables"},
+        {"units"},
+        {"errors"},
+    ],
+}
+
 
 def within(name, module):
     return f"{name}.".startswith(f"{module}.")
@@ -45,6 +79,13 @@ def violations(package, source):
     return [name for name in imports(package, source) if any(within(name, x) for x in banned)]
 
 
+def upward(top, part, names):
+    """The imports of one part that reach its own row or a row above it."""
+    rows = {name: row for row, parts in enumerate(LAYERS[top]) for name in parts}
+    reached = {name.split(".")[1] for name in names if name.startswith(f"{top}.")}
+    return sorted(x for x in reached & rows.keys() if x != part and rows[x] <= rows[part])
+
+
 def sources(top):
     folder = ROOT / FOLDERS[top]
     paths = sorted((folder / top).rglob("*.py"))
@@ -58,6 +99,21 @@ def test_each_package_imports_only_what_it_may(top):
     assert {path: names for path, file in files.items() if (names := violations(*file))} == {}
 
 
+@pytest.mark.parametrize("top", FOLDERS)
+def test_each_part_imports_only_the_layers_below_it(top):
+    found = {}
+    for path, file in sources(top).items():
+        part = path.relative_to(ROOT / FOLDERS[top] / top).parts[0].removesuffix(".py")
+        if not part.startswith("__") and (above := upward(top, part, imports(*file))):
+            found[path.name] = above
+    assert found == {}
+
+
+def test_an_upward_import_is_found():
+    names = ["cachesrv.members.session", "cachesrv.setup.state", "cachesrv.library.scan"]
+    assert upward("cachesrv", "library", names) == ["members", "setup"]
+
+
 @pytest.mark.parametrize("top", ["cachesrv", "cacheclient"])
 def test_server_and_client_build_on_the_protocol(top):
     assert any(within(x, "codedcache") for file in sources(top).values() for x in imports(*file))
@@ -67,8 +123,8 @@ def test_server_and_client_build_on_the_protocol(top):
     ("package", "source"),
     [
         ("cachesrv", "import cacheclient"),
-        ("cacheclient.cli", "def f():\n    from cachesrv.server import Server"),
-        ("codedcache", "import cachesrv.state as state"),
+        ("cacheclient.cli.commands", "def f():\n    from cachesrv.server import Server"),
+        ("codedcache", "import cachesrv.setup.state as state"),
         ("codedcache.system", "from cacheclient import cli"),
         ("codedcache", "import math, os.path"),
         ("codedcache.transport", "from time import monotonic"),
@@ -85,7 +141,7 @@ def test_a_forbidden_import_is_found(package, source):
 @pytest.mark.parametrize(
     ("package", "source"),
     [
-        ("cachesrv", "import os, cachesrv.state, codedcache.system.files"),
+        ("cachesrv", "import os, cachesrv.setup.state, codedcache.system.files"),
         ("codedcache.system", "import socket; from . import files"),
         ("codedcache", "import timeit; from .units import time"),
     ],

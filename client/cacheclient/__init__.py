@@ -1,5 +1,5 @@
 """The coded caching client. docs/api.md describes `fetch`; all else is private."""
 
-from cacheclient.joining import fetch
+from cacheclient.join import fetch
 
 __all__ = ["fetch"]

@@ -30,7 +30,7 @@ __all__ = [
 TYPE_CHECKING = False  # Type checkers go by the name, and `typing` stays unloaded.
 
 if TYPE_CHECKING:
-    from codedcache.coding import Cache, decode, encode, place
+    from codedcache.coding.in_memory import Cache, decode, encode, place
     from codedcache.errors import (
         ArrayError,
         CodedCacheError,
@@ -52,7 +52,7 @@ else:
         "schemes.bounded",
         "schemes.csvfile",
         "schemes.planner",
-        "coding",
+        "coding.in_memory",
     )
 
     def __getattr__(name: str) -> object:

@@ -10,23 +10,23 @@ from math import inf
 from pathlib import Path
 from typing import Any, Self
 
-from cachesrv import scan
-from cachesrv.door import Door
-from cachesrv.index import Index
-from cachesrv.keeping import Kept, keep_plan
-from cachesrv.library import Library
-from cachesrv.network import choose_network
-from cachesrv.report import Totals
-from cachesrv.service import Service
-from cachesrv.settings import Settings
-from cachesrv.source import Source
-from cachesrv.state import State
-from cachesrv.status import RateMeter, snapshot
-from codedcache.engine import Engine, interleaved
+from cachesrv.delivery.dispatcher import Dispatcher
+from cachesrv.delivery.report import Totals
+from cachesrv.delivery.source import Source
+from cachesrv.library import scan
+from cachesrv.library.folder import Library
+from cachesrv.library.index import Index
+from cachesrv.members.admission import Admission
+from cachesrv.monitor.status import RateMeter, snapshot
+from cachesrv.setup.network import choose_network
+from cachesrv.setup.settings import Settings
+from cachesrv.setup.state import State
+from cachesrv.setup.stored_plan import StoredPlan, keep_plan
+from codedcache.coding.engine import Engine, interleaved
 from codedcache.errors import CodedCacheError, StorageError, UsageError
-from codedcache.invite import format_address
 from codedcache.system.files import explained
 from codedcache.units import counted, format_size, parse_rate
+from codedcache.wire.invite import format_address
 
 log = logging.getLogger(__name__)
 
@@ -114,10 +114,10 @@ class Server:
         await self._read_library(library)
 
         totals = Totals.from_record(state.read("totals") or {})
-        self._service = Service(plan, source, network.group, transmitter, max_rate, totals)
+        self._service = Dispatcher(plan, source, network.group, transmitter, max_rate, totals)
         self._saved_totals = totals.as_dict()
         stack.callback(self._save_totals)
-        self._door = Door(self._service, state, self.status)
+        self._door = Admission(self._service, state, self.status)
         source.on_change = self._door.announce_change
         stack.push_async_callback(self._door.close)
         loop = asyncio.get_running_loop()
@@ -218,7 +218,7 @@ class Server:
             self._reports.put_nowait(error)
 
 
-async def _watch_budget(kept: Kept, library: Library) -> None:
+async def _watch_budget(kept: StoredPlan, library: Library) -> None:
     """Warns each time that the caches outgrow --cache."""
     warned = False
     while kept.budget is not None:

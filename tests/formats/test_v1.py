@@ -9,16 +9,16 @@ from pathlib import Path
 
 import pytest
 
-from cacheclient.cache import Cache
-from cacheclient.store import Reader
-from cachesrv.index import Index
-from codedcache import frames
-from codedcache.engine import Engine, interleaved
-from codedcache.layout import unpack_layout
-from codedcache.rounds import RoundCode
+from cacheclient.cache.folder import Cache
+from cacheclient.cache.store import Reader
+from cachesrv.library.index import Index
+from codedcache.coding.engine import Engine, interleaved
+from codedcache.coding.layout import unpack_layout
+from codedcache.coding.rounds import RoundCode
 from codedcache.schemes.plan import Plan
 from codedcache.segments import digest
 from codedcache.transport.receiver import Receiver
+from codedcache.wire import frames
 from rig import tree
 
 V1 = Path(__file__).parent / "v1"

@@ -1,1 +1,4 @@
-"""What server and client both need of the operating system. The pure parts never import it."""
+"""What server and client both need of the operating system.
+
+The pure parts of this package never import it.
+"""

@@ -11,9 +11,9 @@ from collections import deque
 from collections.abc import Callable
 from typing import cast
 
-from codedcache import frames
 from codedcache.errors import CodedCacheError, Disconnected
-from codedcache.messages import Message
+from codedcache.wire import frames
+from codedcache.wire.messages import Message
 
 SILENCE_SECONDS = 12
 _INBOX_BYTES = 2 << 20

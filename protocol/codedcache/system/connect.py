@@ -5,11 +5,11 @@ import hashlib
 import os
 import ssl
 
-from codedcache import frames
 from codedcache.errors import CodedCacheError, Disconnected, UsageError
-from codedcache.invite import Invite
-from codedcache.messages import VERSION, Hello, Message, Refused
 from codedcache.system.channel import Channel
+from codedcache.wire import frames
+from codedcache.wire.invite import Invite
+from codedcache.wire.messages import VERSION, Hello, Message, Refused
 
 _CONNECT_SECONDS = 4
 

@@ -1,1 +1,4 @@
-"""Reliable, paced multicast of rounds. It takes bytes and the time, and returns datagrams."""
+"""Reliable, paced multicast of rounds.
+
+It takes bytes and the time, and returns datagrams.
+"""

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from math import inf
 from statistics import median_high
 
-from codedcache.messages import Feedback, Route
 from codedcache.transport.bottleneck import Bottleneck
 from codedcache.transport.path import Path, SendLog
 from codedcache.transport.rate import RateControl
+from codedcache.wire.messages import Feedback, Route
 
 SILENT = "silent"
 SLOW = "slow"

@@ -9,7 +9,7 @@ from math import inf
 from typing import NamedTuple
 
 from codedcache.errors import ProtocolError
-from codedcache.messages import Feedback
+from codedcache.wire.messages import Feedback
 
 ARRIVALS = 6
 """Arrival times in one feedback."""

@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from codedcache.errors import ProtocolError
-from codedcache.messages import Feedback, Message, Missing, Repair, Round, Stream
 from codedcache.transport import datagram
 from codedcache.transport.datagram import INDEX_BITS, MARK, MAX_RUN, OVERHEAD, ROUND_MASK
 from codedcache.transport.gathered import Gathered
 from codedcache.transport.path import ARRIVALS
 from codedcache.transport.repair import MAX_GROUP
+from codedcache.wire.messages import Feedback, Message, Missing, Repair, Round, Stream
 
 _REORDER = 8192
 """A datagram this far behind the newest may be dropped like a replay."""

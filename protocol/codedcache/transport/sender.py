@@ -10,12 +10,12 @@ from math import inf
 from typing import NamedTuple
 
 from codedcache.errors import ProtocolError
-from codedcache.messages import MAX_LIST, Feedback, Message, Missing, Repair, Stream
 from codedcache.segments import Buffer
 from codedcache.transport import datagram
 from codedcache.transport.audience import SILENCE_SECONDS, SILENT, SLOW, Audience
 from codedcache.transport.datagram import MARK, MAX_RUN, OVERHEAD, Sealer
 from codedcache.transport.repair import group_losses, xor_pieces
+from codedcache.wire.messages import MAX_LIST, Feedback, Message, Missing, Repair, Stream
 
 _MAX_BATCH_BYTES = 65_000
 _LINK_HEADERS = 42

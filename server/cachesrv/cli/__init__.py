@@ -1,4 +1,7 @@
-"""The `cachesrv` command."""
+"""The `cachesrv` command.
+
+Each module reads the options of a command and prints its result.
+"""
 
 from cachesrv.cli.admin import invite, status
 from cachesrv.cli.demo import demo

@@ -10,14 +10,14 @@ from typing import Annotated, Any
 
 import typer
 
-from cachesrv.state import State
-from cachesrv.status import render
+from cachesrv.monitor.status import render
+from cachesrv.setup.state import State
 from codedcache.errors import CodedCacheError, Disconnected, ProtocolError
-from codedcache.invite import Invite
-from codedcache.messages import Status
 from codedcache.system.command import Json, Stopped, run
 from codedcache.system.connect import connect, receive
 from codedcache.system.files import local_invite_path, write_file
+from codedcache.wire.invite import Invite
+from codedcache.wire.messages import Status
 
 log = logging.getLogger(__name__)
 

@@ -8,8 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
-from cachesrv import rehearsal, scan
 from cachesrv.cli.plan import Cache, Clients, MaxPackets, N, Scheme
+from cachesrv.experiments import local_run
+from cachesrv.library import scan
 from codedcache.errors import UsageError
 from codedcache.system.command import Json, run
 from codedcache.system.terminal import table
@@ -34,7 +35,7 @@ def demo(
     as_json: Json = False,
 ) -> None:
     """Run a server and 8 clients on this machine, and count the bytes."""
-    from cachesrv.planning import resolve_plan
+    from cachesrv.setup.planning import resolve_plan
 
     each = file_size(size)
     total = scan.library_bytes(library) if library else each * (clients or 8)
@@ -44,13 +45,13 @@ def demo(
     )
 
     async def work() -> dict[str, Any]:
-        with rehearsal.workspace() as scratch:
+        with local_run.workspace() as scratch:
             folder = library or scratch / "library"
             if not library:
-                await rehearsal.generate_library(folder, plan.K, each)
+                await local_run.generate_library(folder, plan.K, each)
             log.info("Starting a server and %s.", counted(plan.K, "client"))
-            return await rehearsal.rehearse(
-                folder, rehearsal.choose_demands(folder, plan.K), options
+            return await local_run.deliver(
+                folder, local_run.choose_demands(folder, plan.K), options
             )
 
     report = run(work())

@@ -12,7 +12,7 @@ from codedcache.errors import CodedCacheError
 from codedcache.units import counted, format_size, printable
 
 if TYPE_CHECKING:
-    from cachesrv.planning import Candidate
+    from cachesrv.setup.planning import Candidate
     from codedcache.schemes.plan import Plan
 
 Clients = Annotated[
@@ -71,12 +71,12 @@ def plan(
     ] = None,
 ) -> None:
     """Compare the schemes for a number of clients and a cache size."""
-    from cachesrv import planning
+    from cachesrv.setup import planning
     from codedcache.schemes.mn import optimum
 
     size = None
     if library is not None:
-        from cachesrv.scan import library_bytes
+        from cachesrv.library.scan import library_bytes
 
         size = library_bytes(library)
     chosen = planning.resolve_plan(clients, cache, scheme, n, max_packets, size)
@@ -90,7 +90,7 @@ def plan(
         candidates = planning.compare_families(chosen, share, limit)
 
     if plot is not None:
-        from cachesrv import plots
+        from cachesrv.experiments import plots
 
         plots.check_path(plot, beside=export)
         if paper:

@@ -12,9 +12,9 @@ import typer
 from cachesrv.cli.admin import StateDir, leave_local_invite
 from cachesrv.cli.plan import Cache, Clients, MaxPackets, N, Scheme
 from codedcache.errors import CodedCacheError
-from codedcache.invite import Invite
 from codedcache.system.command import Stopped, run
 from codedcache.system.terminal import meter
+from codedcache.wire.invite import Invite
 
 if TYPE_CHECKING:
     from cachesrv.server import Server
@@ -106,7 +106,7 @@ async def _serve(server: "Server", once: bool, metrics_host: str, metrics_port: 
     async with server:
         with ExitStack() as stack:
             if metrics_port:
-                from cachesrv.metrics import serve_metrics
+                from cachesrv.monitor.metrics import serve_metrics
 
                 stack.enter_context(serve_metrics(server.status, metrics_host, metrics_port))
             _explain_how_to_join(server)

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TextIO
 
 import typer
 
-from cachesrv import rehearsal
 from cachesrv.cli.demo import Size, file_size, serve_options
 from cachesrv.cli.plan import MaxPackets
+from cachesrv.experiments import local_run
 from codedcache.errors import SchemeError, UsageError
 from codedcache.system.command import run
 from codedcache.system.files import explained
@@ -64,7 +64,7 @@ def sweep(
     ] = None,
 ) -> None:
     """Measure real deliveries over a range of n, share or K, beside the theory."""
-    from cachesrv import plots
+    from cachesrv.experiments import plots
 
     ranges = {"n": _values(n, "--n"), "share": _values(cache, "--cache")}
     ranges["K"] = _values(clients, "--clients")
@@ -113,7 +113,7 @@ def _points(
     ranges: dict[str, list[Fraction | None]], schemes: str | None, max_packets: int | None
 ) -> list[_Point]:
     """Every setting that a scheme can give. All are planned before the first is run."""
-    from cachesrv.planning import resolve_plan
+    from cachesrv.setup.planning import resolve_plan
 
     names = [name.strip() for name in schemes.split(",")] if schemes else [None]
     if len(names) * len(ranges["K"]) * len(ranges["share"]) * len(ranges["n"]) > _MAX_RUNS:
@@ -142,16 +142,16 @@ def _points(
 async def _measure(points: list[_Point], size: int, file: TextIO) -> list[dict[str, Any]]:
     """Each row is written as it is measured, so an interrupted sweep keeps its figures."""
     rows, writer = [], csv.writer(file, lineterminator="\n")
-    with rehearsal.workspace() as scratch:
+    with local_run.workspace() as scratch:
         for number, point in enumerate(points, 1):
             library = scratch / f"library-{point.plan.K}"
             if not library.exists():
                 for earlier in scratch.iterdir():
                     shutil.rmtree(earlier)
-                await rehearsal.generate_library(library, point.plan.K, size)
-            demands = rehearsal.choose_demands(library, point.plan.K)
+                await local_run.generate_library(library, point.plan.K, size)
+            demands = local_run.choose_demands(library, point.plan.K)
             rows.append(
-                row := _row(point, size, await rehearsal.rehearse(library, demands, point.options))
+                row := _row(point, size, await local_run.deliver(library, demands, point.options))
             )
             writer.writerows([row, row.values()] if number == 1 else [row.values()])
             file.flush()

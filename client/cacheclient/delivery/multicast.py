@@ -1,0 +1,160 @@
+"""The client's end of the multicast: a socket, a Receiver, and advice when nothing arrives."""
+
+import asyncio
+import ipaddress
+import logging
+import time
+from collections.abc import Callable
+
+from cacheclient.connection.link import Link
+from codedcache.coding.rounds import RoundCode
+from codedcache.errors import ProtocolError
+from codedcache.system.interfaces import datagram_limit, interface_of
+from codedcache.system.multicast import Group, Listener
+from codedcache.transport import datagram
+from codedcache.transport.audience import SLOW
+from codedcache.transport.gathered import Gathered
+from codedcache.transport.receiver import Receiver
+from codedcache.wire.invite import format_address
+from codedcache.wire.messages import Ready, Repair, Round, Route, Stream
+
+log = logging.getLogger(__name__)
+
+_REJOIN_SECONDS = 2
+
+
+class MulticastReader:
+    def __init__(
+        self, link: Link, clients: int, buffer_bytes: int, on_gathered: Callable[[Gathered], None]
+    ) -> None:
+        """With no buffer, or if the group can't be joined, it asks for TCP."""
+        self._link = link
+        self._clients = clients
+        self._on_gathered = on_gathered
+        self._group = group = _checked_group(link)
+        self._name = format_address(group.address, group.port)
+        self._receivers: list[Receiver] = []
+        self._rejoining: asyncio.TimerHandle | None = None
+        self._on_tcp = False
+        self._listener = self._open(buffer_bytes) if buffer_bytes else None
+        self.fell_back = not self._listener
+        self.ready = Ready(
+            self._listener.buffer_bytes if self._listener else 0,
+            datagram_limit(link.channel.socket, group.address),
+        )
+
+    @property
+    def lost(self) -> int:
+        return sum(receiver.lost for receiver in self._receivers)
+
+    @property
+    def rejected(self) -> int:
+        return sum(receiver.rejected for receiver in self._receivers)
+
+    def on_stream(self, stream: Stream) -> None:
+        if not self._listener or len(self._receivers) > 1000:
+            raise ProtocolError("The server announced a stream out of turn.")
+        self._receivers.append(Receiver(stream, datagram.window(*self.ready), self._clients))
+        self._listener.start()
+
+    def on_round(self, announcement: Round, code: RoundCode) -> None:
+        needed = code.needed(self._link.access.client, announcement.piece_bytes)
+        self._receiver.on_round(announcement, needed)
+        self._pass_on()
+
+    def on_repair(self, repair: Repair) -> None:
+        self._receiver.on_repair(repair)
+        self._pass_on()
+
+    def on_route(self, route: Route) -> list[int]:
+        """Returns the numbers of the rounds that will not be finished."""
+        receiver, was_on_tcp, self._on_tcp = self._receiver, self._on_tcp, bool(route.cause)
+        if self._on_tcp and not was_on_tcp:
+            self.fell_back = True
+            log.warning("%s; continuing over TCP.", self._diagnosis(route.cause, receiver))
+        elif was_on_tcp and not self._on_tcp:
+            log.info("Back on multicast.")
+        self._rejoin(route.cause)
+        return receiver.abandon() if self._on_tcp else []
+
+    async def close(self) -> None:
+        if self._rejoining:
+            self._rejoining.cancel()
+        if self._listener:
+            await self._listener.close()
+
+    @property
+    def _receiver(self) -> Receiver:
+        if not self._receivers:
+            raise ProtocolError("The server announced a round before its stream.")
+        return self._receivers[-1]
+
+    def _open(self, buffer_bytes: int) -> Listener | None:
+        interface = interface_of(self._link.channel.socket.getsockname()[0])
+        try:
+            if not interface:
+                raise OSError("the connection's interface is unknown")
+            return Listener(
+                self._group, interface, buffer_bytes, self._on_datagrams, self._on_batch
+            )
+        except OSError as error:
+            reason = error.strerror or error
+            log.warning("Can't join the group %s (%s); continuing over TCP.", self._name, reason)
+            return None
+
+    def _on_datagrams(self, data: memoryview, size: int, microseconds: int) -> None:
+        self._receivers[-1].on_datagrams(data, size, microseconds)
+
+    def _on_batch(self) -> None:
+        self._receivers[-1].flush(time.monotonic())
+        self._pass_on()
+
+    def _pass_on(self) -> None:
+        receiver = self._receivers[-1]
+        for message in receiver.outbox:
+            self._link.send(message)
+        for gathered in receiver.complete:
+            self._on_gathered(gathered)
+        receiver.outbox.clear()
+        receiver.complete.clear()
+
+    def _rejoin(self, cause: str) -> None:
+        """A slow client leaves the group, to spare its link. A silent one joins again and again."""
+        if self._rejoining:
+            self._rejoining.cancel()
+        if not self._listener:
+            return
+        try:
+            if cause == SLOW:
+                self._listener.leave()
+            elif cause or not self._listener.joined:
+                self._listener.join()
+        except OSError as error:
+            log.debug("Can't join the group %s: %s", self._name, error.strerror)
+        if cause and cause != SLOW:
+            loop = asyncio.get_running_loop()
+            self._rejoining = loop.call_later(_REJOIN_SECONDS, self._rejoin, cause)
+
+    def _diagnosis(self, cause: str, receiver: Receiver) -> str:
+        if cause == SLOW:
+            return "This machine or its link is far slower than the others"
+        if receiver.received:
+            return (
+                f"Multicast to {self._name} stopped, perhaps because a switch without an IGMP "
+                "querier forgot the membership, or this process was paused"
+            )
+        return (
+            f"No multicast to {self._name} arrives, probably because a firewall blocks UDP port "
+            f"{self._group.port}, or a switch, router or container bridge passes no multicast"
+        )
+
+
+def _checked_group(link: Link) -> Group:
+    group = Group(link.welcome.group, link.welcome.group_port, link.welcome.source)
+    try:
+        address, source = map(ipaddress.ip_address, (group.address, group.source))
+        if address.is_multicast and address.version == source.version and 0 < group.port < 65536:
+            return group
+    except ValueError:
+        pass
+    raise ProtocolError("The server named a malformed multicast group.")

@@ -1,0 +1,4 @@
+"""The files that a fetch writes.
+
+A file gets its name only once all of it has been verified.
+"""

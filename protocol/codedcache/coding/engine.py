@@ -1,0 +1,183 @@
+"""Placement, XOR encoding and decoding for any placement delivery array.
+
+A demand is a matrix of F packets. Demands may differ in width: an X_T is as long as its longest
+packet, and shorter ones count as padded with zeros. The stream holds the X_T that are sent,
+longest first and otherwise in order of label.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from math import gcd
+
+import numpy as np
+
+from codedcache.coding.packets import Matrix, Rows, copy_rows, xor_rows
+from codedcache.schemes import repeats
+from codedcache.schemes.array import STAR, Array
+
+Demands = tuple[int | None, ...]
+"""For each client the number of its demand, or None if it is absent."""
+
+
+def interleaved(array: Array) -> Array:
+    """The array with its rows spread by a stride near F × 0.618. Part of the cache format.
+
+    A small segment fills only the first rows. In a family's own order some clients would cache
+    all of those and others none.
+    """
+    stride = max(1, array.F * 618 // 1000)
+    while gcd(stride, array.F) != 1:
+        stride += 1
+    return array.take_rows(np.arange(array.F) * stride % array.F)
+
+
+class Engine:
+    """An array with the index tables that every round needs."""
+
+    def __init__(self, array: Array) -> None:
+        self.array = array
+        self.F = array.F
+        self.cached = lru_cache(None)(self._cached)
+        self.missing = lru_cache(None)(self._missing)
+        self.labels = lru_cache(None)(self._labels)
+        self.interference = lru_cache(8)(self._interference)
+        self.code = lru_cache(4)(self._code)
+
+    def _cached(self, client: int) -> Rows:
+        return np.flatnonzero(self.array.cells[:, client] == STAR)
+
+    def _missing(self, client: int) -> Rows:
+        return np.flatnonzero(self.array.cells[:, client] != STAR)
+
+    def _labels(self, client: int) -> Rows:
+        """The X_T that carries each of the client's missing packets."""
+        return np.asarray(self.array.cells[self.missing(client), client], np.intp)
+
+    def _interference(self, client: int) -> list[tuple[Rows, Rows]]:
+        """For each other client: which of our packets it obscures, by which rows of our share."""
+        row_of = np.full(self.array.transmissions + 1, -1, np.intp)  # The extra entry is STAR's.
+        row_of[self.labels(client)] = self.missing(client)
+        pairs = []
+        for column in self.array.cells[self.cached(client)].T:
+            rows = row_of[column]
+            positions = np.flatnonzero(rows >= 0)
+            pairs.append((rows[positions], positions))
+        return pairs
+
+    def _code(self, demands: Demands, widths: tuple[int, ...]) -> "Code":
+        return Code(self, demands, widths)
+
+
+class Code:
+    """The delivery phase for one demand vector. `widths[d]` is demand d's packet size."""
+
+    def __init__(self, engine: Engine, demands: Demands, widths: Sequence[int]) -> None:
+        self._engine = engine
+        self._demands = demands
+        self._widths = widths
+        self._clients: dict[int, list[int]] = {}
+        for client, demand in enumerate(demands):
+            if demand is not None:
+                self._clients.setdefault(demand, []).append(client)
+
+        length = np.zeros(engine.array.transmissions, np.int64)
+        for demand in sorted(self._clients, key=widths.__getitem__):
+            for client in self._clients[demand]:
+                length[engine.labels(client)] = widths[demand]
+        length[repeats.omitted(engine.array, demands)] = 0
+        sent = np.argsort(-length, kind="stable")[: np.count_nonzero(length)]
+        self._slot = np.full(len(length), -1, np.intp)
+        self._slot[sent] = np.arange(len(sent))
+        self._lengths = length[sent]
+        self._ends = np.cumsum(self._lengths)
+        self._sources = lru_cache(1)(self._find_sources)
+        self.packets = len(sent)
+        self.size = int(self._lengths.sum())
+
+    def encode(self, packets: Callable[[int], Matrix]) -> Matrix:
+        """The stream. `packets(d)` gives all F packets of demand d, and is asked once for each."""
+        sums = np.zeros((self.packets, int(self._lengths.max(initial=0))), np.uint8)
+        for demand, clients in self._clients.items():
+            matrix = packets(demand)
+            for client in clients:
+                slots = self._slot[self._engine.labels(client)]
+                sent = slots >= 0
+                xor_rows(sums, slots[sent], matrix, self._engine.missing(client)[sent])
+        if sums.size == self.size:
+            return sums.reshape(-1)
+        return np.concatenate([sums[rows, :width].ravel() for rows, width, _ in self._blocks()])
+
+    def spans(self, client: int) -> tuple[Rows, Rows]:
+        """Starts and ends of the parts of the stream that the client decodes from."""
+        slots = np.concatenate([slots for _, slots in self._sources(client)])
+        starts = self._ends[slots] - self._lengths[slots]
+        return starts, starts + np.minimum(self._lengths[slots], self._width(client))
+
+    def decode(self, client: int, stream: Matrix, share: Callable[[int], Matrix]) -> Matrix:
+        """All F packets of the client's demand. `share(d)` gives its cached rows of demand d."""
+        engine, width = self._engine, self._width(client)
+        sums = self._unpack(stream, width)
+        (rows, slots), *more = self._sources(client)
+        packets = np.empty((engine.F, width), np.uint8)
+        copy_rows(packets, rows, sums, slots)
+        for rows, slots in more:
+            xor_rows(packets, rows, sums, slots)
+        interference = engine.interference(client)
+        for demand, others in self._clients.items():
+            pairs = [interference[other] for other in others if len(interference[other][0])]
+            if pairs or client in others:
+                cached = share(demand)
+                for rows, positions in pairs:
+                    xor_rows(packets, rows, cached, positions)
+                if client in others:
+                    packets[engine.cached(client)] = cached
+        return packets
+
+    def _width(self, client: int) -> int:
+        demand = self._demands[client]
+        assert demand is not None
+        return self._widths[demand]
+
+    def _find_sources(self, client: int) -> list[tuple[Rows, Rows]]:
+        """Layers of (missing row, slot) whose XOR is the X_T of each missing row.
+
+        The first layer has every missing row; only an omitted X_T reaches into later ones.
+        No layer has a row twice.
+        """
+        rows, labels = self._engine.missing(client), self._engine.labels(client)
+        slots = self._slot[labels]
+        sent = slots >= 0
+        if sent.all() or not self._width(client):
+            return [(rows[sent], slots[sent])]
+        targets, sources = repeats.rebuild(self._engine.array, self._demands, labels[~sent])
+        row_of = np.empty(len(self._slot), np.intp)
+        row_of[labels] = rows
+        nonempty = self._slot[sources] >= 0
+        rows = np.concatenate([rows[sent], row_of[targets[nonempty]]])
+        slots = np.concatenate([slots[sent], self._slot[sources[nonempty]]])
+        order = np.argsort(rows, kind="stable")
+        rows, slots = rows[order], slots[order]
+        depth = np.arange(len(rows)) - rows.searchsorted(rows)
+        order = np.argsort(depth, kind="stable")
+        bounds = np.cumsum(np.bincount(depth))[:-1]
+        return list(zip(np.split(rows[order], bounds), np.split(slots[order], bounds), strict=True))
+
+    def _blocks(self) -> list[tuple[slice, int, slice]]:
+        """Each run of equally long X_T: its slots, their length, and its place in the stream."""
+        starts = np.flatnonzero(np.diff(self._lengths, prepend=0)).tolist()
+        blocks = []
+        for first, stop in zip(starts, [*starts[1:], self.packets], strict=False):
+            length = int(self._lengths[first])
+            place = slice(int(self._ends[first]) - length, int(self._ends[stop - 1]))
+            blocks.append((slice(first, stop), length, place))
+        return blocks
+
+    def _unpack(self, stream: Matrix, width: int) -> Matrix:
+        """One X_T a row, cut or padded to the width."""
+        blocks = self._blocks()
+        if len(blocks) == 1 and blocks[0][1] >= width:
+            return stream[: self.size].reshape(self.packets, -1)[:, :width]
+        sums = np.zeros((self.packets, width), np.uint8)
+        for rows, length, place in blocks:
+            sums[rows, :length] = stream[place].reshape(-1, length)[:, :width]
+        return sums

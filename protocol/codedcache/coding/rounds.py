@@ -1,0 +1,221 @@
+"""A round: one delivery phase, over the segments that the waiting clients get next.
+
+A client's demand is one or more segments side by side, so small files share a round. Clients
+that hold their share of each other's segments are coded together. The others get the packets
+they lack uncoded, after the X_T, each packet once. A stale cache thus costs only bytes.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache, partial, reduce
+from itertools import accumulate
+from operator import and_
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from codedcache.coding import packets
+from codedcache.coding.engine import Engine
+from codedcache.coding.packets import Matrix, Rows
+from codedcache.errors import ProtocolError
+from codedcache.segments import MAX_SEGMENT_BYTES, Buffer, Segment, packet_bytes
+from codedcache.wire.messages import MAX_ROUND_SEGMENTS
+
+Reader = Callable[[Segment], Buffer]
+
+MAX_PIECES = 1 << 20
+"""A datagram has 20 bits for its index in the round."""
+
+_Requesters = tuple[int | None, ...]
+"""The clients that get a segment uncoded. None is a client without its share."""
+
+
+class Demand(NamedTuple):
+    client: int
+    segments: tuple[int, ...]  # Positions in the round's list.
+    uncached: tuple[int, ...]  # Those of them whose share the client lacks.
+    coded: bool
+
+
+class RoundCode:
+    """The layout of a round's stream. Server and clients derive it from the announcement.
+
+    An announcement that is inconsistent or past a limit raises ProtocolError.
+    """
+
+    def __init__(
+        self, engine: Engine, segments: Sequence[Segment], demands: Sequence[Demand]
+    ) -> None:
+        self.segments = tuple(segments)
+        self.demands = {demand.client: demand for demand in demands}
+        self._engine = engine
+        self._packet = [packet_bytes(segment.size, engine.F) for segment in segments]
+        self._check(demands)
+
+        numbers: dict[tuple[int, ...], int] = {}
+        vector: list[int | None] = [None] * engine.array.K
+        requesters: dict[int, list[int | None]] = {}
+        for demand in self.demands.values():
+            if demand.coded:
+                vector[demand.client] = numbers.setdefault(demand.segments, len(numbers))
+                continue
+            uncached = set(demand.uncached)
+            for i in demand.segments:
+                requesters.setdefault(i, []).append(None if i in uncached else demand.client)
+        self._bundles = list(numbers)
+        self._code = engine.code(tuple(vector), tuple(map(self._width, self._bundles)))
+        self.size = self._code.size
+        self.packets = self._code.packets
+
+        # Thousands of segments may each have their own requesters, so few row lists are kept.
+        self._lacked_by = lru_cache(16)(partial(_lacked_by, engine))
+        self._plain: dict[int, tuple[_Requesters, slice]] = {}
+        for i in sorted(requesters):
+            clients = tuple(requesters[i])
+            size = packets.chosen_bytes(segments[i].size, engine.F, self._lacked_by(clients))
+            self._plain[i] = clients, slice(self.size, self.size + size)
+            self.size += size
+            self.packets += -(-size // self._packet[i])
+
+    @property
+    def bound_bytes(self) -> int:
+        """R·F × the largest packet."""
+        widest = max((self._width(each.segments) for each in self.demands.values()), default=0)
+        return self._engine.array.transmissions * widest
+
+    def segments_for(self, client: int) -> list[Segment]:
+        return [self.segments[i] for i in self._demand(client).segments]
+
+    def encode(self, read: Reader) -> memoryview:
+        """The stream, from whole segments."""
+        F = self._engine.F
+        coded = self._code.encode(lambda demand: self._bundle(demand, read, F))
+        parts = [coded.data] if coded.size else []
+        for i, (clients, _) in self._plain.items():
+            parts.append(packets.choose(read(self.segments[i]), F, self._lacked_by(clients)))
+        return parts[0] if len(parts) == 1 else memoryview(b"".join(parts))
+
+    def needed(self, client: int, piece_bytes: int) -> NDArray[np.bool_]:
+        """For each piece of the stream, whether the client needs it."""
+        demand = self._demand(client)
+        if not 0 < piece_bytes <= MAX_SEGMENT_BYTES or self.size > MAX_PIECES * piece_bytes:
+            raise ProtocolError("A round has too many pieces, or pieces of an impossible size.")
+        if demand.coded:
+            starts, ends = self._code.spans(client)
+        else:
+            places = [self._plain[i][1] for i in demand.segments]
+            spans = [(place.start, place.stop) for place in places if place.stop > place.start]
+            starts, ends = np.array(spans, np.intp).reshape(-1, 2).T
+        bins = -(-self.size // piece_bytes) + 1
+        opened = np.bincount(starts // piece_bytes, minlength=bins)
+        closed = np.bincount(-(-ends // piece_bytes), minlength=bins)
+        return np.cumsum(opened - closed)[:-1] > 0
+
+    def decode(self, client: int, stream: Buffer, share: Reader) -> list[memoryview]:
+        """The client's segments, unverified, from the stream and its shares."""
+        demand, cached = self._demand(client), self._engine.cached(client)
+        if demand.coded:
+            matrix = self._code.decode(
+                client,
+                np.frombuffer(stream, np.uint8),
+                lambda number: self._bundle(number, share, len(cached)),
+            )
+            edges = list(accumulate((self._packet[i] for i in demand.segments), initial=0))
+            return [
+                packets.flat(matrix[:, left:right], self.segments[i].size)
+                for i, left, right in zip(demand.segments, edges, edges[1:], strict=False)
+            ]
+        decoded = []
+        for i in demand.segments:
+            segment, (clients, place) = self.segments[i], self._plain[i]
+            data = memoryview(stream)[place]
+            if len(data) < segment.size:
+                parts = (cached, share(segment)), (self._lacked_by(clients), data)
+                data = packets.merge(segment.size, self._engine.F, *parts)
+            decoded.append(data)
+        return decoded
+
+    def _demand(self, client: int) -> Demand:
+        if client not in self.demands:
+            raise ProtocolError(f"A round has no demand of client {client}.")
+        return self.demands[client]
+
+    def _width(self, bundle: Sequence[int]) -> int:
+        return sum(self._packet[i] for i in bundle)
+
+    def _bundle(self, number: int, read: Reader, rows: int) -> Matrix:
+        return packets.side_by_side(
+            [
+                packets.as_matrix(read(self.segments[i]), rows, self._packet[i])
+                for i in self._bundles[number]
+            ]
+        )
+
+    def _check(self, demands: Sequence[Demand]) -> None:
+        if sum(len(demand.segments) for demand in demands) > MAX_ROUND_SEGMENTS:
+            raise ProtocolError(f"A round demands more than {MAX_ROUND_SEGMENTS:,} segments.")
+        if len(self.demands) < len(demands):
+            raise ProtocolError("A round names a client twice.")
+        if any(segment.size < 1 for segment in self.segments) or any(
+            demand.client >= self._engine.array.K
+            or not demand.segments
+            or max(demand.segments) >= len(self.segments)
+            for demand in demands
+        ):
+            raise ProtocolError("A round names a client or a segment that does not exist.")
+        widest = packet_bytes(MAX_SEGMENT_BYTES, self._engine.F)
+        if any(self._width(demand.segments) > widest for demand in demands):
+            raise ProtocolError("A round gives a client more than the largest segment.")
+
+
+def _lacked_by(engine: Engine, clients: _Requesters) -> Rows:
+    """The rows that any of the clients lacks."""
+    lacked = np.zeros(engine.F, bool)
+    for client in set(clients):
+        lacked[slice(None) if client is None else engine.missing(client)] = True
+    return np.flatnonzero(lacked)
+
+
+def plan_round(
+    engine: Engine, bundles: Mapping[int, Sequence[Segment]], holders: Callable[[bytes], int]
+) -> RoundCode:
+    """The cheapest round that gives each client its bundle of segments.
+
+    `holders(id)` has bit k set if client k holds its share of that segment. The all-uncoded
+    round is a candidate, so the result never costs more than multicasting each segment once
+    or than unicasting the missing packets.
+    """
+    numbers: dict[Segment, int] = {}
+    plain = []
+    for client, bundle in sorted(bundles.items()):
+        indices = tuple(numbers.setdefault(segment, len(numbers)) for segment in bundle)
+        uncached = tuple(numbers[s] for s in bundle if not holders(s.id) >> client & 1)
+        plain.append(Demand(client, indices, uncached, coded=False))
+    whole = {i for demand in plain for i in demand.uncached}
+    coded = _mutual(
+        {
+            demand.client: reduce(and_, (holders(s.id) for s in bundles[demand.client]))
+            for demand in plain
+            if not demand.uncached and not whole.issuperset(demand.segments)
+        }
+    )
+    mixed = [demand._replace(coded=demand.client in coded) for demand in plain]
+    # The first wins a tie. A segment of one packet goes out uncoded without being copied.
+    order = (plain, mixed) if engine.F == 1 else (mixed, plain)
+    candidates = (RoundCode(engine, list(numbers), demands) for demands in order)
+    return min(candidates, key=lambda code: code.size)
+
+
+def _mutual(holders: dict[int, int]) -> set[int]:
+    """A large set of clients in which each holds every other's bundle."""
+    clients = set(holders)
+    while True:
+        everyone = sum(1 << client for client in clients)
+        lackers = {c: mask for c in clients if (mask := everyone & ~holders[c])}
+        if not lackers:
+            return clients
+        conflicts = {
+            c: sum(mask >> c & 1 for mask in lackers.values()) + lackers.get(c, 0).bit_count()
+            for c in sorted(clients)
+        }
+        clients.remove(max(conflicts, key=lambda c: (conflicts[c], c not in lackers)))

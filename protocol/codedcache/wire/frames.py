@@ -1,0 +1,111 @@
+"""Messages as length-prefixed msgpack. Parsing gives a well-typed message or ProtocolError."""
+
+from collections.abc import Callable, Iterator, Sized
+from functools import cache
+from typing import Any, get_args, get_origin
+
+import msgpack
+
+from codedcache.errors import ProtocolError
+from codedcache.segments import MAX_SEGMENT_BYTES, Buffer
+from codedcache.wire.messages import KINDS, MAX_LIST, Message, Signed
+
+HELLO_BYTES = 1 << 10
+CLIENT_FRAME_BYTES = 1 << 20
+SERVER_FRAME_BYTES = MAX_SEGMENT_BYTES + (1 << 20)
+HEARTBEAT = bytes(4)
+
+_NUMBERS = {kind: number for number, kind in KINDS.items()}
+
+
+def pack(message: Message) -> bytes:
+    # Text may quote a file name that is not UTF-8.
+    fields = (_NUMBERS[type(message)], *message)
+    body: bytes = msgpack.packb(fields, unicode_errors="backslashreplace")
+    return len(body).to_bytes(4) + body
+
+
+def unpack(body: Buffer) -> Message:
+    # One byte can stand for a whole list or map, so their total has a limit as well.
+    room = 64 * MAX_LIST
+
+    def charge(container: Sized) -> Sized:
+        nonlocal room
+        room -= 8 + len(container)
+        if room < 0:
+            raise ValueError
+        return container
+
+    try:
+        value = msgpack.unpackb(
+            body,
+            use_list=False,
+            max_array_len=min(MAX_LIST, len(body)),
+            max_map_len=min(256, len(body)),
+            max_ext_len=0,
+            list_hook=charge,
+            object_hook=charge,
+        )
+        number, *fields = _exactly(tuple, value)
+        message: Message = _converter(KINDS[_natural(number)])(tuple(fields))
+    except (ValueError, TypeError, KeyError, msgpack.UnpackException):
+        raise ProtocolError("The peer sent a malformed message.") from None
+    return message
+
+
+class FrameReader:
+    """Cuts a byte stream into messages. A frame over `limit` is refused at its length."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self._buffer = bytearray()
+
+    def feed(self, data: Buffer) -> None:
+        self._buffer += data
+
+    def __iter__(self) -> Iterator[tuple[Message, int]]:
+        """The complete messages so far, with their sizes. Heartbeats are skipped."""
+        while len(self._buffer) >= 4:
+            size = int.from_bytes(self._buffer[:4])
+            if size > self.limit:
+                raise ProtocolError(
+                    f"The peer sent a frame of {size:,} bytes; the limit is {self.limit:,}."
+                )
+            if len(self._buffer) < 4 + size:
+                return
+            if not size:
+                del self._buffer[:4]
+                continue
+            with memoryview(self._buffer)[4 : 4 + size] as body:
+                message = unpack(body)
+            del self._buffer[: 4 + size]
+            yield message, size
+
+
+@cache
+def _converter(kind: Any) -> Callable[[Any], Any]:
+    """A function that returns a value as that type, or raises TypeError or ValueError."""
+    if get_origin(kind) is tuple:
+        item = _converter(get_args(kind)[0])
+        return lambda value: tuple(map(item, _exactly(tuple, value)))
+    if hasattr(kind, "_fields"):
+        fields = [_converter(field) for field in kind.__annotations__.values()]
+        return lambda value: kind(
+            *[convert(part) for convert, part in zip(fields, _exactly(tuple, value), strict=False)]
+        )
+    if kind is int:
+        return _natural
+    plain = int if kind is Signed else get_origin(kind) or kind
+    return lambda value: _exactly(plain, value)
+
+
+def _exactly(kind: type, value: Any) -> Any:
+    if type(value) is not kind:
+        raise TypeError
+    return value
+
+
+def _natural(value: Any) -> Any:
+    if type(value) is not int or not 0 <= value < 1 << 63:
+        raise ValueError
+    return value

@@ -1,0 +1,84 @@
+"""The library's hashes on disk, so that a restart does not read an unchanged library again."""
+
+import logging
+import sqlite3
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import msgpack
+
+from cachesrv.library.catalogue import Entry
+from cachesrv.library.scan import Stamp
+from codedcache.errors import ProtocolError, StorageError
+from codedcache.segments import segments_of
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+
+
+class Index:
+    """Everything in it can be computed again, so damage or a full disk only costs time."""
+
+    def __init__(self, path: Path, segment_bytes: int) -> None:
+        self._path = path
+        self._segment_bytes = segment_bytes
+
+    def load(self) -> dict[bytes, Entry]:
+        try:
+            return self._load()
+        except (sqlite3.Error, ValueError, TypeError, ProtocolError) as error:
+            log.warning("%s is damaged (%s), so the library is hashed again.", self._path, error)
+            self._path.unlink(missing_ok=True)
+            return {}
+
+    def save(self, changed: Mapping[bytes, Entry], removed: Iterable[bytes]) -> None:
+        rows = (
+            (name, self._segment_bytes, msgpack.packb(entry.stamp), entry.ids)
+            for name, entry in changed.items()
+        )
+        try:
+            database = self._connect()
+            try:
+                with database:
+                    database.executemany("DELETE FROM files WHERE name = ?", zip(removed))
+                    database.executemany("REPLACE INTO files VALUES (?, ?, ?, ?)", rows)
+            finally:
+                database.close()
+        except (sqlite3.Error, OSError) as error:
+            log.warning("Can't save hashes in %s (%s); a restart redoes them.", self._path, error)
+
+    def _load(self) -> dict[bytes, Entry]:
+        database = self._connect()
+        try:
+            query = "SELECT name, stamp, ids FROM files WHERE segment_bytes = ?"
+            entries = {
+                bytes(name): Entry(Stamp(*msgpack.unpackb(stamp)), ids)
+                for name, stamp, ids in database.execute(query, (self._segment_bytes,))
+            }
+        finally:
+            database.close()
+        for entry in entries.values():
+            segments_of(entry.stamp.size, entry.ids, self._segment_bytes)
+        return entries
+
+    def _connect(self) -> sqlite3.Connection:
+        self._path.touch(0o600)
+        database = sqlite3.connect(self._path)
+        try:
+            (version,) = database.execute("PRAGMA user_version").fetchone()
+            if not version:
+                database.executescript(
+                    "CREATE TABLE IF NOT EXISTS files "
+                    "(name BLOB PRIMARY KEY, segment_bytes INTEGER, stamp BLOB, ids BLOB);"
+                    f"PRAGMA user_version = {FORMAT}"
+                )
+            elif version != FORMAT:
+                raise StorageError(
+                    f"{self._path} has format {version}, and this release reads format {FORMAT}; "
+                    "upgrade codedcache or use another --state-dir."
+                )
+        except BaseException:
+            database.close()
+            raise
+        return database

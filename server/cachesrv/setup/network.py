@@ -1,0 +1,139 @@
+"""Where the server listens and multicasts. Unless told otherwise, it stays on this machine."""
+
+import errno
+import ipaddress
+import os
+import socket
+from typing import NamedTuple
+
+from cachesrv.setup.settings import Settings
+from codedcache.errors import CodedCacheError, UsageError
+from codedcache.system.interfaces import Interface, family_of, interface_of, interfaces
+from codedcache.system.multicast import Group, Transmitter
+from codedcache.wire.invite import format_address
+
+DEFAULT_PORT = 7741
+DEFAULT_GROUP_PORT = 7742
+
+
+class Network(NamedTuple):
+    bind: str
+    host: str  # The address in the invite.
+    interface: Interface
+    group: Group
+    ttl: int
+
+    def transmitter(self) -> Transmitter:
+        try:
+            return Transmitter(self.group, self.interface, self.ttl)
+        except OSError as error:
+            raise CodedCacheError(
+                f"Can't multicast to {self.group.address} on {self.interface.name}: "
+                f"{error.strerror}; check that it is up, or choose another --group or --interface."
+            ) from None
+
+    def listen(self, port: int | None, last_port: int | None) -> socket.socket:
+        """With no port given, keeps the last one, so that invites stay valid across restarts."""
+        if port is None:
+            ports = [last_port] if last_port else [DEFAULT_PORT, 0]
+        else:
+            ports = [last_port, 0] if last_port and not port else [port]
+        for candidate in ports:
+            try:
+                address = socket.getaddrinfo(self.bind, candidate, type=socket.SOCK_STREAM)[0][4]
+                return socket.create_server(address, family=family_of(self.bind), backlog=1024)
+            except OSError as error:
+                number = error.errno or errno.EINVAL
+        problem = "the port is in use" if number == errno.EADDRINUSE else os.strerror(number)
+        raise CodedCacheError(
+            f"Can't listen on {format_address(self.bind, candidate)}: {problem}; "
+            "stop what uses it, or choose another --port."
+        )
+
+
+def choose_network(settings: Settings, fingerprint: bytes) -> Network:
+    bind = host = _resolve(settings.host)
+    named = _named(settings.interface) if settings.interface is not None else None
+    if ipaddress.ip_address(bind).is_unspecified:
+        home = named or _only_lan(family_of(bind))
+        host = _address_on(home, family_of(bind))
+    elif found := interface_of(bind):
+        home = found
+    else:
+        raise UsageError(f"--host {settings.host} is not this machine's; it has {_choices()}.")
+    interface = named or home
+    if home.loopback and not interface.loopback:
+        raise UsageError(
+            f"--interface {interface.name} needs --host too, or no other machine can connect; "
+            f"this one has {_choices()}."
+        )
+    if settings.group is not None:
+        address, port = _parse_group(settings.group)
+    elif ":" in host and not interface.loopback:  # Loopback interfaces carry no IPv6 multicast.
+        address, port = f"ff15::cc:{fingerprint[:2].hex()}", DEFAULT_GROUP_PORT
+    else:
+        address, port = f"239.255.{1 + fingerprint[0] % 200}.{fingerprint[1]}", DEFAULT_GROUP_PORT
+    family = family_of(address)
+    at_home = interface == home and family == family_of(host)
+    source = host.partition("%")[0] if at_home else _address_on(interface, family)
+    ttl = settings.ttl if settings.ttl is not None else int(not interface.loopback)
+    return Network(bind, host, interface, Group(address, port, source), ttl)
+
+
+def _resolve(host: str) -> str:
+    host = host.removeprefix("[").removesuffix("]")
+    try:
+        return str(ipaddress.ip_address(host))
+    except ValueError:
+        pass
+    try:
+        found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError):
+        raise UsageError(
+            f"--host {host} is not an address; this machine has {_choices()}."
+        ) from None
+    return str(min(found, key=lambda entry: entry[0])[4][0])
+
+
+def _choices() -> str:
+    return ", ".join(f"{each.name} ({', '.join(each.addresses)})" for each in interfaces())
+
+
+def _named(name: str) -> Interface:
+    for interface in interfaces():
+        if interface.name == name:
+            return interface
+    raise UsageError(f"There is no interface '{name}' with an address; choose from {_choices()}.")
+
+
+def _only_lan(family: int) -> Interface:
+    usable = [each for each in interfaces() if each.address(family)]
+    usable = [each for each in usable if not each.loopback] or usable
+    if len(usable) != 1:
+        raise UsageError(
+            f"Multicast goes out on one interface; give --host or --interface: {_choices()}."
+        )
+    return usable[0]
+
+
+def _address_on(interface: Interface, family: int) -> str:
+    if address := interface.address(family):
+        return address
+    version = 6 if family == socket.AF_INET6 else 4
+    raise UsageError(f"{interface.name} has no IPv{version} address; choose from {_choices()}.")
+
+
+def _parse_group(text: str) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    if not host or (":" in host and not host.endswith("]")):
+        host, port = text, str(DEFAULT_GROUP_PORT)
+    try:
+        address = ipaddress.ip_address(host.removeprefix("[").removesuffix("]"))
+        if address.is_multicast and 0 < int(port) < 65536:
+            return str(address), int(port)
+    except ValueError:
+        pass
+    raise UsageError(
+        f"--group {text} is not a multicast address and port; "
+        "write it like 239.255.1.2:7742 or [ff15::1]:7742."
+    )

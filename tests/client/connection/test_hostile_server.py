@@ -1,0 +1,147 @@
+"""Nothing that a server sends makes a client accept wrong bytes or write elsewhere."""
+
+import asyncio
+import os
+from contextlib import asynccontextmanager, suppress
+from fractions import Fraction
+
+import pytest
+
+from cacheclient import fetch
+from cachesrv.setup.state import State
+from codedcache import CodedCacheError, choose_plan
+from codedcache.coding.layout import pack_layout
+from codedcache.coding.rounds import Demand
+from codedcache.segments import Segment, digest
+from codedcache.system.channel import Channel
+from codedcache.wire import frames
+from codedcache.wire import messages as m
+from codedcache.wire.invite import Invite
+from rig import tree
+
+DATA = b"the content"
+ID = digest(DATA)
+PLAN = choose_plan(1, Fraction(0)).to_spec()
+WELCOME = m.Welcome(PLAN, 1 << 20, "239.255.3.3", 7333, "127.0.0.1")
+
+
+@asynccontextmanager
+async def scripted(tmp_path, name=b"file", welcome=WELCOME, answers=None):
+    """A server that would deliver one file over TCP, but for the given answers."""
+    state = State(tmp_path / "state")
+    state.lock().release()
+    script = {
+        m.Hello: [welcome],
+        m.Find: [m.Found((m.File(name, len(DATA), 0, False, ID),), (), False)],
+        m.Holding: [m.Inventory((), True, False)],
+        m.Ready: [m.Direct(ID, True, DATA, False)],
+        m.Finished: [m.Goodbye()],
+    } | (answers or {})
+
+    async def serve(channel):
+        with suppress(CodedCacheError):
+            while True:
+                for answer in script.get(type(await channel.receive()), ()):
+                    channel.send(answer)
+
+    tasks = []
+
+    def accept():
+        def start(channel):
+            tasks.append(asyncio.create_task(serve(channel)))
+
+        return Channel(state.tls_context(), frames.CLIENT_FRAME_BYTES, start)
+
+    async with await asyncio.get_running_loop().create_server(accept, "127.0.0.1", 0) as server:
+        invite = Invite(*server.sockets[0].getsockname(), state.fingerprint(), bytes(16)).reveal()
+        folders = {"out": tmp_path / "home/out", "cache_dir": tmp_path / "cache"}
+        yield lambda demand=".", **options: fetch(demand, id=0, invite=invite, **folders, **options)
+        await asyncio.gather(*tasks)
+
+
+async def test_the_script_alone_delivers(tmp_path):
+    async with scripted(tmp_path, b"a/b") as get:
+        await get()
+    assert tree(tmp_path / "home") == {"out/a/b": DATA}
+
+
+@pytest.mark.parametrize(
+    "name", [b"../up", b"/up", b"a/../../up", b"", b"a//b", b".profile", b"a\0"]
+)
+async def test_unsafe_names_are_refused(tmp_path, name):
+    async with scripted(tmp_path, name) as get:
+        with pytest.raises(CodedCacheError, match="unsafe file name"):
+            await get(force=True)
+    assert not tree(tmp_path / "home")
+
+
+async def test_a_file_that_was_not_asked_for_is_refused(tmp_path):
+    async with scripted(tmp_path, b"other") as get:
+        with pytest.raises(CodedCacheError, match="nobody asked for"):
+            await get("file")
+
+
+async def test_links_in_the_output_folder_are_never_followed(tmp_path):
+    out, elsewhere = tmp_path / "home/out", tmp_path / "elsewhere"
+    out.mkdir(parents=True), elsewhere.mkdir()
+    (elsewhere / "kept").write_bytes(b"kept")
+    (out / "folder").symlink_to(elsewhere)
+    (out / "file").symlink_to(elsewhere / "kept")
+    async with scripted(tmp_path, b"folder/kept") as get:
+        with pytest.raises(CodedCacheError, match="is a link"):
+            await get(force=True)
+    async with scripted(tmp_path) as get:
+        with pytest.raises(CodedCacheError, match="--force"):
+            await get()
+        await get(force=True)
+    assert tree(elsewhere) == {"kept": b"kept"}
+    assert (out / "file").read_bytes() == DATA
+
+
+@pytest.mark.parametrize("link", [os.symlink, os.link])
+async def test_a_link_in_place_of_a_part_file_is_not_written_through(tmp_path, link):
+    (kept := tmp_path / "kept").write_bytes(b"kept")
+    async with scripted(tmp_path) as get:
+        fingerprint = State(tmp_path / "state").fingerprint()
+        part = f".codedcache-{digest(fingerprint + bytes(4) + b'file')[:12].hex()}.part"
+        (tmp_path / "home/out").mkdir(parents=True)
+        link(kept, tmp_path / "home/out" / part)
+        await get()
+    assert kept.read_bytes() == b"kept"
+    assert tree(tmp_path / "home") == {"out/file": DATA}
+
+
+def _round(size=11, piece=1000, client=0):
+    layout = pack_layout([Segment(ID, size)], [Demand(client, (0,), (0,), False)])
+    return [m.Stream(1, bytes(16), 0), m.Round(1, 0, piece, *layout)]
+
+
+@pytest.mark.parametrize(
+    "answers",
+    [
+        {m.Ready: [m.Direct(ID, True, b"The content", False)]},
+        {m.Ready: [m.Direct(ID, False, b"short", False)]},
+        {m.Ready: [m.Direct(ID, True, bytes(1 << 19), True)] * 3},
+        {m.Ready: _round(size=1 << 25)},
+        {m.Ready: _round(piece=1)},
+        {m.Ready: _round(client=1)},
+        {m.Ready: _round()[1:]},
+        {m.Ready: [m.Stream(1, b"short", 0)]},
+        {m.Ready: [m.Goodbye()]},
+        {m.Find: [m.Found((m.File(b"file", 1 << 60, 0, False, ID),), (), False)]},
+        {m.Find: [m.Found((), (), False)]},
+        {m.Holding: [m.Inventory((Segment(ID, 1 << 40),), False, False)]},
+        {
+            m.Holding: [m.Inventory((Segment(ID, 11),), False, False)],
+            m.Place: [m.Shares((m.Share(b"../up", b""),))],
+        },
+        {m.Hello: [WELCOME._replace(group="127.0.0.1")]},
+        {m.Hello: [WELCOME._replace(segment_bytes=0)]},
+        {m.Hello: [WELCOME._replace(plan={"version": 1, "layers": []})]},
+    ],
+)
+async def test_nonsense_is_an_error_and_leaves_no_file(tmp_path, answers):
+    async with scripted(tmp_path, answers=answers) as get:
+        with pytest.raises(CodedCacheError):
+            await get()
+    assert not tree(tmp_path / "home")

@@ -1,0 +1,108 @@
+from math import inf
+
+import pytest
+
+from codedcache.coding.backlog import MAX_ROUNDS, Backlog, laggards
+from codedcache.transport.audience import SILENT, SLOW
+from codedcache.transport.sender import Sender
+from codedcache.wire.messages import Route
+from transport.simulation import KEY, Host, Link, Network
+
+
+def deliver(odd, rounds=20):
+    return Network(Link(20e6, 0.05), [Host(), Host(), odd]).deliver(rounds, pieces=300)
+
+
+@pytest.fixture(scope="module")
+def healthy():
+    return deliver(Host()).now
+
+
+@pytest.mark.parametrize("fault", ["deaf", "frozen"])
+@pytest.mark.parametrize("start", [0, 0.7])
+def test_a_client_that_does_not_answer_moves_to_tcp(healthy, fault, start):
+    network = deliver(Host(**{fault: (start, 100)}))
+    *others, odd = network.clients
+    [(moved_at, cause)] = odd.routes
+    assert cause == SILENT
+    assert moved_at < start + 3
+    assert [(client.decoded, client.routes) for client in others] == [(20, [])] * 2
+    assert network.now < healthy + 1
+
+
+@pytest.mark.parametrize("fault", ["deaf", "frozen"])
+def test_it_comes_back_when_it_hears_again(fault):
+    odd = deliver(Host(**{fault: (0.3, 3)}), rounds=25).clients[-1]
+    assert [cause for _, cause in odd.routes] == [SILENT, ""]
+    assert odd.routes[1][0] < 3.5
+    assert odd.finished_at < inf
+
+
+def test_a_short_pause_moves_nobody():
+    network = deliver(Host(frozen=(0.5, 1.7), window=69), rounds=12)
+    assert [(client.decoded, client.routes) for client in network.clients] == [(12, [])] * 3
+
+
+@pytest.mark.parametrize("bits", [0.5e6, 2e6, 6e6])
+def test_a_far_slower_client_moves_to_tcp(healthy, bits):
+    network = deliver(Host(port=Link(bits)))
+    assert [[cause for _, cause in c.routes] for c in network.clients] == [[], [], [SLOW]]
+    assert network.now < healthy + 2
+
+
+def test_a_slightly_slower_client_sets_the_pace():
+    network = deliver(Host(port=Link(15e6)))
+    assert [(client.decoded, client.routes) for client in network.clients] == [(20, [])] * 3
+    assert network.link_share > 0.55
+
+
+def test_a_pause_of_the_server_is_not_the_clients_silence():
+    sender = Sender(7, KEY, 0)
+    sender.add(0, 100, 0)
+    sender.start_round(1, memoryview(bytes(1000)), [0])
+    assert sender.poll(0)
+    sender.poll(30)
+    assert not [message for _, message in sender.take_messages() if isinstance(message, Route)]
+    for tick in range(30):
+        sender.poll(30 + tick / 10)
+    assert sender.take_messages() == [(0, Route(SILENT))]
+
+
+def backlog(work, full=False):
+    made = Backlog()
+    made.add(0, [], 1)
+    made.confirm(0, work)
+    for number in range(1, 1 + MAX_ROUNDS * full):
+        made.add(number, [], 1)
+    return made
+
+
+def test_a_backlog_is_full_by_rounds_or_by_bytes_but_never_with_one_round():
+    large = Backlog()
+    large.add(1, [], 1 << 30)
+    assert not large.full
+    large.add(2, [], 1)
+    assert large.full
+    assert backlog(0.01, full=True).full
+
+
+def test_a_stalled_client_is_named_within_three_seconds():
+    backlogs = {0: backlog(0.01), 1: backlog(0.01), 2: backlog(0.01, full=True)}
+    assert [laggards(backlogs, 1, True) for _ in range(3)] == [[], [], [2]]
+
+
+@pytest.mark.parametrize(("work", "named"), [(0.03, []), (0.2, [1])])
+def test_a_working_client_is_named_only_if_it_is_far_slower(work, named):
+    backlogs = {0: backlog(0.01), 1: backlog(work, full=True)}
+    for number in range(100, 130):
+        backlogs[1].add(number, [], 1)
+        backlogs[1].confirm(number, work)
+        result = laggards(backlogs, 0.2, True)
+    assert result == named
+
+
+def test_nobody_is_named_while_the_link_is_busy_or_most_are_behind():
+    backlogs = {0: backlog(0.01), 1: backlog(1, full=True)}
+    assert laggards(backlogs, 10, False) == []
+    assert laggards(backlogs | {2: backlog(1, full=True)}, 10, True) == []
+    assert laggards({}, 10, True) == []
