@@ -54,7 +54,7 @@ class MulticastReader:
     def on_stream(self, stream: Stream) -> None:
         if not self._listener or len(self._receivers) > 1000:
             raise ProtocolError("The server announced a stream out of turn.")
-        self._receivers.append(Receiver(stream, datagram.window(*self.ready), self._clients))
+        self._receivers.append(Receiver(stream, datagram.window(*self.ready[:2]), self._clients))
         self._listener.start()
 
     def on_round(self, announcement: Round, code: RoundCode) -> None:

@@ -2,6 +2,9 @@
 
 A message travels as `[kind, field, ...]`. Kinds and the order of fields are fixed; a later
 release may append fields, which this one ignores. `ids` fields are concatenated segment ids.
+
+A field with a default was appended in that way, and the default is what its absence means. Kinds
+from 27 on go only to a peer that has stated a `level` of 1 or more.
 """
 
 from collections.abc import Iterable, Iterator
@@ -11,12 +14,21 @@ from typing import Any, NamedTuple, NewType
 from codedcache.segments import Segment
 
 VERSION = 1
+LEVEL = 1
+"""Which additions to the version this release understands."""
 MAX_LIST = 4096
 """Entries of any list in a message."""
 MAX_ROUND_SEGMENTS = 32768
 MAX_ROUND_BYTES = 256 << 20
 MAX_LIBRARY_FILES = 2_000_000
 MAX_LIBRARY_SEGMENTS = 8_000_000
+
+FETCHING_ROLES = ("join", "view", "order")
+ID_ROLES = (*FETCHING_ROLES, "sync")
+"""An id has room for one connection in each of these roles."""
+OPERATOR_ROLES = ("status", "command")
+"""These need the operator's secret, which no invite holds."""
+ROLES = (*ID_ROLES, *OPERATOR_ROLES, "list", "pair")
 
 Signed = NewType("Signed", int)
 """An integer that may be negative. A plain `int` field may not."""
@@ -25,9 +37,13 @@ Signed = NewType("Signed", int)
 class Hello(NamedTuple):
     version: int
     secret: bytes
-    role: str  # "join", "sync", "list" or "status"
+    role: str  # One of ROLES.
     client: int
     token: bytes  # Names the cache folder: two processes with one token are one client.
+    level: int = 0
+    key: bytes = b""  # Shows that this machine is the one that paired with the id.
+    watching: bool = False  # It stays connected, and follows the library.
+    inbox: bool = False  # It accepts orders.
 
 
 class Welcome(NamedTuple):
@@ -36,6 +52,9 @@ class Welcome(NamedTuple):
     group: str
     group_port: int
     source: str
+    level: int = 0
+    watched: bool = False  # A `sync` of this id is connected, and looks after the cache.
+    multicast_placement: bool = False  # This connection should place by Want and Ready.
 
 
 class Refused(NamedTuple):
@@ -45,6 +64,7 @@ class Refused(NamedTuple):
 
 class Find(NamedTuple):
     demands: tuple[bytes, ...]
+    exact: bool = False  # Each demand is one file's name, never a folder or a pattern.
 
 
 class File(NamedTuple):
@@ -61,22 +81,76 @@ class Unmatched(NamedTuple):
     settling: bool  # It names a file that is being written, and will match later.
 
 
+class Problem(NamedTuple):
+    """A file or folder of the library that the server can't read."""
+
+    name: bytes
+    cause: str
+    passing: bool  # Its disk is away or failing, so waiting may help.
+
+
 class Found(NamedTuple):
     files: tuple[File, ...]
     unmatched: tuple[Unmatched, ...]
     more: bool
+    problems: tuple[Problem, ...] = ()
+    folders: tuple[bytes, ...] = ()  # The empty ones, which no file's name implies.
+
+
+class Browse(NamedTuple):
+    """Asks for a folder's own entries or, with a query, for the matching files anywhere in it."""
+
+    folder: bytes  # Empty for the top of the library.
+    query: str
+    start: int
+    most: int
+
+
+class Item(NamedTuple):
+    name: bytes  # From the top of the library.
+    size: int  # For a folder, of all the files in it.
+    mtime_ns: Signed  # 0 for a folder.
+    folder: bool
+    files: int  # How many a folder holds, at any depth.
+
+
+class Listing(NamedTuple):
+    """One page of the answer to a Browse: folders first, then files, each sorted by name."""
+
+    exists: bool
+    items: tuple[Item, ...]
+    total: int  # Items on all pages.
+    files: int  # In the whole folder, at any depth.
+    size: int
 
 
 class Holding(NamedTuple):
     digest: bytes
+    known: bytes = b""  # The version of the last Inventory that this connection took.
 
 
 class Inventory(NamedTuple):
-    """The library's segments, or `same` and none if the client holds exactly those."""
+    """The library's segments by rank, or `same` and none if the client holds just what it should.
+
+    At level 0 the list stops at the budget. If `head` or `tail` is not 0, the list is that many
+    segments from the start of the known version, these segments, and that many from its end.
+    """
 
     segments: tuple[Segment, ...]
     same: bool
     more: bool
+    version: bytes = b""
+    span: Signed = Signed(-1)  # Segments from the top fit the budget up to this many bytes.
+    budget: Signed = Signed(-1)  # The most that a cache may hold. Both are -1 without a limit.
+    head: int = 0
+    tail: int = 0
+    unavailable: str = ""  # Why part of the library can't be read just now.
+
+
+class Quota(NamedTuple):
+    """The client has room only for the segments from the top up to this many bytes; -1 for all."""
+
+    span: Signed
 
 
 class Held(NamedTuple):
@@ -110,9 +184,17 @@ class Want(NamedTuple):
     ids: bytes
 
 
+class Wish(NamedTuple):
+    """All that a viewer wants now, and in how long it needs each. It replaces the last Wish."""
+
+    ids: bytes
+    milliseconds: tuple[int, ...]
+
+
 class Ready(NamedTuple):
     buffer_bytes: int  # 0 asks for TCP only.
     datagram_bytes: int
+    rate: int = 0  # The most bytes a second that placement may send; 0 for no limit.
 
 
 class Stream(NamedTuple):
@@ -127,6 +209,8 @@ class Round(NamedTuple):
     piece_bytes: int
     keys: bytes  # codedcache.coding.layout reads these two.
     layout: bytes
+    seat: Signed = Signed(-1)  # The column that this client has in the layout; -1 for its id.
+    check: bytes = b""  # In a round of placement, the hash of this client's shares.
 
 
 class Feedback(NamedTuple):
@@ -162,6 +246,13 @@ class Route(NamedTuple):
     """Moves a client to TCP because it is "silent" or "slow", or back with an empty cause."""
 
     cause: str
+    detail: str = ""  # With "slow", the reason if it is not this client's own speed.
+
+
+class Probe(NamedTuple):
+    """Padding, to time TCP beside the multicast. The client answers with an empty Probe."""
+
+    padding: bytes
 
 
 class Again(NamedTuple):
@@ -195,6 +286,38 @@ class Status(NamedTuple):
     fields: dict[str, Any]
 
 
+class Command(NamedTuple):
+    """What the operator asks of a running server. It is answered by a Status."""
+
+    name: str
+    fields: dict[str, Any]
+
+
+class Pair(NamedTuple):
+    name: str
+    client: Signed  # The id that it asks for, or -1 for any.
+    preferred: tuple[int, ...]  # Ids that it already has a cache for.
+
+
+class Paired(NamedTuple):
+    client: int
+    name: str
+    fresh: bool  # The id was not this machine's before.
+
+
+class Order(NamedTuple):
+    """Tells a machine to fetch these files, folders or patterns into its inbox."""
+
+    number: int
+    demands: tuple[bytes, ...]
+
+
+class Outcome(NamedTuple):
+    number: int
+    files: int  # Verified and in place.
+    error: str  # Empty if that is all of them.
+
+
 KINDS: dict[int, type[tuple[Any, ...]]] = {
     1: Hello,
     2: Welcome,
@@ -222,6 +345,16 @@ KINDS: dict[int, type[tuple[Any, ...]]] = {
     24: Finished,
     25: Goodbye,
     26: Status,
+    27: Browse,
+    28: Listing,
+    29: Quota,
+    30: Wish,
+    31: Probe,
+    32: Command,
+    33: Pair,
+    34: Paired,
+    35: Order,
+    36: Outcome,
 }
 
 Message = tuple[Any, ...]
