@@ -5,6 +5,8 @@ is really given.
 """
 
 import asyncio
+import errno
+import os
 import socket
 import ssl
 from collections import deque
@@ -16,8 +18,37 @@ from codedcache.wire import frames
 from codedcache.wire.messages import Message
 
 SILENCE_SECONDS = 12
+STUCK_SECONDS = 60
+"""A peer that takes nothing for this long is dropped. One that writes to a slow disk needs less."""
+_UNSENT_BYTES = 16 << 20
+"""The most that may wait behind the largest frame so far. Bulk senders drain long before."""
 _INBOX_BYTES = 2 << 20
+_MESSAGE_COST = 256
+"""Roughly what a parsed message takes beyond its frame, so that tiny ones count too."""
 _CHUNK = 256 << 10
+_TLS_RECORD = 1 << 14
+
+# Windows' own numbers, which Python passes on as "Invalid argument" or "Unknown error".
+_WINDOWS_ERRORS = {
+    64: "Connection reset by peer",
+    121: "Connection timed out",
+    1225: "Connection refused",
+    1231: "Network is unreachable",
+    1232: "No route to host",
+    10051: "Network is unreachable",
+    10054: "Connection reset by peer",
+    10060: "Connection timed out",
+    10061: "Connection refused",
+    10065: "No route to host",
+}
+
+
+def reason(error: OSError) -> str:
+    """A socket's error in the same few words on every system."""
+    number = getattr(error, "winerror", None) or error.errno or 0
+    if os.name == "nt":
+        return _WINDOWS_ERRORS.get(number) or error.strerror or str(error)
+    return os.strerror(number) if number in errno.errorcode else error.strerror or str(error)
 
 
 class Channel(asyncio.Protocol):
@@ -31,6 +62,7 @@ class Channel(asyncio.Protocol):
         self.reader = frames.FrameReader(limit)
         self.shortcut: Callable[[Message], bool] = lambda _: False
         """Returns True if it has dealt with a message, which then wakes no task."""
+        self.peer = self.local = "?"  # The two addresses, which outlast the socket.
         self.sent_bytes = 0
         self.received_bytes = 0
         self._loop = asyncio.get_running_loop()
@@ -45,15 +77,14 @@ class Channel(asyncio.Protocol):
         self._writable = asyncio.Event()
         self._writable.set()
         self._silent_ticks = 0
+        self._stuck_ticks = 0
+        self._taken_bytes = 0
+        self._largest_frame = 0
         self._spoke = False
 
     @property
     def socket(self) -> socket.socket:
         return cast(socket.socket, self._transport.get_extra_info("socket"))
-
-    @property
-    def peer(self) -> str:
-        return str((self._transport.get_extra_info("peername") or "?")[0])
 
     async def certificate(self) -> bytes:
         """Waits for the handshake, and returns the peer's certificate."""
@@ -63,7 +94,11 @@ class Channel(asyncio.Protocol):
 
     def send(self, message: Message) -> int:
         """Queues a message, and returns the bytes that it takes on the wire."""
-        return self._write(frames.pack(message))
+        if self._transport.get_write_buffer_size() > _UNSENT_BYTES + self._largest_frame:
+            self._fail(Disconnected("the other side does not read"))
+        frame = frames.pack(message)
+        self._largest_frame = max(self._largest_frame, len(frame))
+        return self._write(frame)
 
     async def drain(self) -> None:
         await self._writable.wait()
@@ -91,6 +126,8 @@ class Channel(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        self.peer = str((transport.get_extra_info("peername") or "?")[0])
+        self.local = str((transport.get_extra_info("sockname") or "?")[0])
         self._transport.set_write_buffer_limits(_CHUNK)
         self._timer = self._loop.call_later(1, self._tick)
         if self._on_accept:
@@ -99,14 +136,18 @@ class Channel(asyncio.Protocol):
             self.data_received(b"")
 
     def data_received(self, data: bytes) -> None:
+        if self.closed.done():
+            return
         self._silent_ticks = 0
         self.received_bytes += len(data)
         self._incoming.write(data)
         try:
-            self._decrypt()
+            ended = self._decrypt()
             for message, size in self.reader:
                 if self._inbox or not self.shortcut(message):
-                    self.post(message, size + 256)
+                    self.post(message, size + _MESSAGE_COST)
+            if ended:
+                self._fail(Disconnected("the other side closed it"))
         except ssl.SSLError as error:
             self._fail(Disconnected(f"TLS failed: {error.reason}"))
         except CodedCacheError as error:
@@ -115,7 +156,9 @@ class Channel(asyncio.Protocol):
             self._transport.pause_reading()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._fail(Disconnected(getattr(exc, "strerror", None) or "the other side closed it"))
+        self._fail(
+            Disconnected(reason(exc) if isinstance(exc, OSError) else "the other side closed it")
+        )
 
     def pause_writing(self) -> None:
         self._writable.clear()
@@ -123,17 +166,22 @@ class Channel(asyncio.Protocol):
     def resume_writing(self) -> None:
         self._writable.set()
 
-    def _decrypt(self) -> None:
+    def _decrypt(self) -> bool:
+        """Returns whether the peer has ended its side of TLS, after which nothing is read."""
+        ended = False
         try:
             if not self._secured:
                 self._tls.do_handshake()
                 self._secured = True
                 self._news.set()
-            while self._incoming.pending and (plain := self._tls.read(1 << 14)):
+            while self._incoming.pending and not ended:
+                plain = self._tls.read(_TLS_RECORD)
                 self.reader.feed(plain)
+                ended = not plain
         except ssl.SSLWantReadError:
             pass
         self._flush()
+        return ended
 
     def _write(self, frame: bytes) -> int:
         before, view = self.sent_bytes, memoryview(frame)
@@ -161,6 +209,13 @@ class Channel(asyncio.Protocol):
         self._silent_ticks += self._transport.is_reading()
         if self._silent_ticks > SILENCE_SECONDS:
             self._fail(Disconnected(f"no answer for {SILENCE_SECONDS} s"))
+            return
+        unsent = self._transport.get_write_buffer_size()
+        stuck = unsent and self.sent_bytes - unsent == self._taken_bytes
+        self._stuck_ticks = self._stuck_ticks + 1 if stuck else 0
+        self._taken_bytes = self.sent_bytes - unsent
+        if self._stuck_ticks > STUCK_SECONDS:
+            self._fail(Disconnected("the other side does not read"))
             return
         if self._secured and not self._spoke and self._writable.is_set():
             self._write(frames.HEARTBEAT)

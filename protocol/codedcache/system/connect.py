@@ -2,20 +2,22 @@
 
 import asyncio
 import hashlib
-import os
 import ssl
+from typing import Any
 
 from codedcache.errors import CodedCacheError, Disconnected, UsageError
-from codedcache.system.channel import Channel
+from codedcache.system.channel import Channel, reason
 from codedcache.wire import frames
 from codedcache.wire.invite import Invite
-from codedcache.wire.messages import VERSION, Hello, Message, Refused
+from codedcache.wire.messages import LEVEL, VERSION, Hello, Message, Refused
 
 _CONNECT_SECONDS = 4
 
 
-async def connect(invite: Invite, role: str, client: int = 0, token: bytes = b"") -> Channel:
-    """Says Hello, but only to the certificate that the invite names."""
+async def connect(
+    invite: Invite, role: str, client: int = 0, token: bytes = b"", **more: Any
+) -> Channel:
+    """Says Hello, with `more` of its fields, but only to the certificate that the invite names."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname = False
@@ -27,9 +29,10 @@ async def connect(invite: Invite, role: str, client: int = 0, token: bytes = b""
             )
     except TimeoutError:
         raise Disconnected("no answer") from None
-    except (OSError, UnicodeError) as error:
-        number = getattr(error, "errno", None) or 0
-        raise Disconnected(os.strerror(number) if number > 0 else str(error)) from None
+    except OSError as error:
+        raise Disconnected(reason(error)) from None
+    except UnicodeError as error:
+        raise Disconnected(str(error)) from None
     try:
         if hashlib.sha256(await channel.certificate()).digest() != invite.fingerprint:
             raise CodedCacheError(
@@ -39,7 +42,8 @@ async def connect(invite: Invite, role: str, client: int = 0, token: bytes = b""
     except BaseException:
         channel.close()
         raise
-    channel.send(Hello(VERSION, invite.secret, role, client, token))
+    hello = Hello(VERSION, invite.secret, role, client, token, LEVEL)
+    channel.send(hello._replace(**more))
     return channel
 
 

@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -48,13 +49,20 @@ def explained(action: str) -> Iterator[None]:
         raise StorageError(f"Can't {action}: {error.strerror or error}{advice}.") from error
 
 
+def disk_space(folder: Path) -> tuple[int, int] | None:
+    """The free bytes and the size of a folder's disk. SMB shares and ramfs may not tell."""
+    try:
+        usage = shutil.disk_usage(folder)
+    except OSError:
+        return None
+    return (usage.free, usage.total) if usage.total else None
+
+
 def check_space(folder: Path, size: int) -> None:
-    with explained(f"use the folder {folder}"):
-        free = shutil.disk_usage(folder).free
-    if size > free:
+    if (space := disk_space(folder)) and size > space[0]:
         raise StorageError(
             f"The disk of {folder} has too little space: {format_size(size)} is needed and "
-            f"{format_size(free)} is free; free some, or choose another folder."
+            f"{format_size(space[0])} is free; free some, or choose another folder."
         )
 
 
@@ -81,6 +89,7 @@ def write_file(
     descriptor = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL | BINARY, 0o600)
     try:
         try:
+            _give_to_owner(descriptor, os.path.dirname(path) or ".")
             for part in parts:
                 write_all(descriptor, part)
             if durable:
@@ -94,6 +103,13 @@ def write_file(
         raise
     if durable:
         sync_folder(os.path.dirname(path) or ".")
+
+
+def _give_to_owner(descriptor: int, folder: str) -> None:
+    """What root writes into a service account's folder must stay readable for that account."""
+    if sys.platform != "win32" and not os.geteuid() and (status := os.stat(folder)).st_uid:
+        with suppress(OSError):  # Some file systems have no owners.
+            os.fchown(descriptor, status.st_uid, status.st_gid)
 
 
 def rename_new(source: str | Path, target: str | Path) -> None:

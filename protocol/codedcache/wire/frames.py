@@ -19,8 +19,13 @@ _NUMBERS = {kind: number for number, kind in KINDS.items()}
 
 
 def pack(message: Message) -> bytes:
+    fields = [_NUMBERS[type(message)], *message]
+    # Appended fields are left out while they have their defaults.
+    for default in reversed(getattr(message, "_field_defaults", {}).values()):
+        if fields[-1] != default:
+            break
+        fields.pop()
     # Text may quote a file name that is not UTF-8.
-    fields = (_NUMBERS[type(message)], *message)
     body: bytes = msgpack.packb(fields, unicode_errors="backslashreplace")
     return len(body).to_bytes(4) + body
 

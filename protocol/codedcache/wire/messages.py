@@ -30,6 +30,9 @@ OPERATOR_ROLES = ("status", "command")
 """These need the operator's secret, which no invite holds."""
 ROLES = (*ID_ROLES, *OPERATOR_ROLES, "list", "pair")
 
+ASIDE = "aside"
+TCP_IS_FASTER = "tcp-is-faster"
+
 Signed = NewType("Signed", int)
 """An integer that may be negative. A plain `int` field may not."""
 
@@ -55,6 +58,7 @@ class Welcome(NamedTuple):
     level: int = 0
     watched: bool = False  # A `sync` of this id is connected, and looks after the cache.
     multicast_placement: bool = False  # This connection should place by Want and Ready.
+    budget: Signed = Signed(-1)  # The most that a cache may hold; -1 without a limit.
 
 
 class Refused(NamedTuple):
@@ -141,9 +145,10 @@ class Inventory(NamedTuple):
     more: bool
     version: bytes = b""
     span: Signed = Signed(-1)  # Segments from the top fit the budget up to this many bytes.
-    budget: Signed = Signed(-1)  # The most that a cache may hold. Both are -1 without a limit.
+    budget: Signed = Signed(-1)  # As in Welcome. Both are -1 without a limit.
     head: int = 0
     tail: int = 0
+    held: int = 0  # How many segments the server takes this client to hold.
     unavailable: str = ""  # Why part of the library can't be read just now.
 
 
@@ -197,6 +202,14 @@ class Ready(NamedTuple):
     rate: int = 0  # The most bytes a second that placement may send; 0 for no limit.
 
 
+class Waiting(NamedTuple):
+    """How near the start of the delivery is."""
+
+    asked: int
+    enough: int
+    milliseconds: int
+
+
 class Stream(NamedTuple):
     id: int
     key: bytes
@@ -243,7 +256,10 @@ class Done(NamedTuple):
 
 
 class Route(NamedTuple):
-    """Moves a client to TCP because it is "silent" or "slow", or back with an empty cause."""
+    """Moves a client to TCP because it is "silent" or "slow", or back with an empty cause.
+
+    The cause ASIDE takes a client out of the stream, until it is sent a Stream again.
+    """
 
     cause: str
     detail: str = ""  # With "slow", the reason if it is not this client's own speed.
@@ -355,6 +371,7 @@ KINDS: dict[int, type[tuple[Any, ...]]] = {
     34: Paired,
     35: Order,
     36: Outcome,
+    40: Waiting,
 }
 
 Message = tuple[Any, ...]
