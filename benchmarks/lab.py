@@ -25,7 +25,11 @@ __all__ = ["Host", "Lab", "LabError", "TcpFlow", "bits_per_second"]
 
 _TOOLS = {"ip": "iproute2", "tc": "iproute2", "nft": "nftables", "nsenter": "util-linux"}
 _ETHERNET_HEADER = 14
-_EVERY_FRAME = "parent ffff: protocol all prio 1 u32 match u32 0 0"
+_EVERY_FRAME = "parent ffff: protocol all prio 9 u32 match u32 0 0"
+_MULTICAST_FRAMES = (
+    "parent ffff: protocol ip prio 1 u32 match ip dst 224.0.0.0/4 match ip protocol 17 0xff",
+    "parent ffff: protocol ipv6 prio 2 u32 match ip6 dst ff00::/8 match ip6 protocol 17 0xff",
+)
 
 
 def bits_per_second(rate: str) -> float:
@@ -60,6 +64,7 @@ class Lab:
         self._count = clients
         self._cleanup = contextlib.ExitStack()
         self._spliced = False
+        self._diverted = False
         self._delay_line: subprocess.Popen[Any] | None = None
 
     @staticmethod
@@ -180,6 +185,51 @@ class Lab:
     ) -> None:
         """Limit the switch port that leads to one client."""
         self._shape(self.switch, self._client(client).port, rate, queue_seconds, 32)
+
+    def shape_multicast(self, rate: str | None, queue_seconds: float = 0.05) -> None:
+        """Give multicast a rate and a queue of its own, as Wi-Fi does. Unicast passes it by."""
+        self._splice()
+        if not self._diverted:
+            self._diverted = True
+            self.switch.batch(
+                "ip",
+                f"link add name air mtu {self.mtu} up type veth peer name ground mtu {self.mtu}",
+                "link set dev ground up",
+                "link show dev air",
+                "link show dev ground",
+            )
+            self.switch.batch(
+                "tc",
+                "qdisc add dev ground ingress",
+                f"filter add dev ground {_EVERY_FRAME} action mirred egress redirect dev near",
+                *(
+                    f"filter add dev uplink {frames} action mirred egress mirror dev air drop"
+                    for frames in _MULTICAST_FRAMES
+                ),
+            )
+        self._shape(self.switch, "air", rate, queue_seconds, 32)
+
+    def police(self, rate: str | None, burst_frames: int | None = None) -> None:
+        """Drop what the server sends past a rate, as a provider's policer does. Nothing queues.
+
+        The bucket holds a second's bytes, without Ethernet headers. The kernel has smaller ones
+        only for whole frames, so with `burst_frames` every frame counts as a full one.
+        """
+        self._splice()
+        script = ["add table netdev policer", "delete table netdev policer"]
+        if rate is not None:
+            per_second = bits_per_second(rate) / 8
+            limit = f"{per_second:.0f} bytes/second"
+            if burst_frames:
+                frames = per_second / (self.mtu + _ETHERNET_HEADER)
+                limit = f"{frames:.0f}/second burst {burst_frames} packets"
+            script += [
+                "add table netdev policer",
+                "add chain netdev policer arriving"
+                " { type filter hook ingress device trunk priority 0; }",
+                f"add rule netdev policer arriving limit rate over {limit} drop",
+            ]
+        self.switch.run("nft", "-f", "-", input="\n".join(script) + "\n")
 
     def _splice(self) -> None:
         if self._spliced:

@@ -97,6 +97,12 @@ class Audience:
                 count = max(0, int(room))
         return count, free_at
 
+    def link_limit(self, now: float) -> float | None:
+        link = min(self._links, key=lambda link: link.rate, default=None)
+        if link and link.rate < self.control.max_rate and link.is_limit(now):
+            return link.rate
+        return None
+
     def excuse(self, seconds: float) -> None:
         """The server itself was away this long, which is nobody's silence."""
         for listener in self.listeners.values():

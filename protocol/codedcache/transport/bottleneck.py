@@ -17,6 +17,8 @@ DEEP = 0.04
 """Seconds of queue that keep it busy while the sender waits for a CPU."""
 _SEARCHING = 7
 """Samples without a queue after which the rate doubles with each."""
+_LIMIT_SECONDS = 0.3
+"""A link counts as the limit once it has been full for this long, and until this long after."""
 
 
 class Bottleneck:
@@ -31,6 +33,7 @@ class Bottleneck:
         self.sample: Sample | None = None
         self.sampled_at = -inf  # When the end of that sample was sent.
         self.queued = False  # Whether a queue stood at the end of that sample.
+        self._limited_since = inf
         self._losses = LossHistory()
         self._calm = _SEARCHING
         self._surprise = 0.0  # Seconds by which the queue outlasted the model in this sample.
@@ -48,7 +51,14 @@ class Bottleneck:
     def assume(self, rate: float) -> None:
         self.rate, self._calm, self._surprise = max(rate, MIN_RATE), 0, 0.0
 
+    def is_limit(self, now: float) -> bool:
+        """Whether the link has been full for a while, and still is."""
+        busy = now < min(self.limited_at + _LIMIT_SECONDS, self.drained_at + DEEP)
+        return busy and now - self._limited_since >= _LIMIT_SECONDS
+
     def on_sent(self, size: int, now: float) -> None:
+        if now > self.drained_at + DEEP:
+            self._limited_since = inf
         self.drained_at = max(self.drained_at, now) + size / self.rate
 
     def on_feedback(self, path: Path, sent: Sent, log: SendLog, now: float) -> None:
@@ -85,6 +95,8 @@ class Bottleneck:
         if overflow or (queue if searching else self._tried) > slight:
             self._calm, factor = 0, min(factor, 0.5) if searching else factor
             if overflow or self.queued:
+                if now - self.limited_at > 2 * _LIMIT_SECONDS or self._limited_since == inf:
+                    self._limited_since = now
                 self.limited_at = now
         elif searching:
             factor = 2

@@ -92,6 +92,32 @@ class Sender:
     def unsent_bytes(self) -> int:
         return sum((r.stop - r.next) * r.piece_bytes for r in self._rounds.values())
 
+    @property
+    def rate(self) -> float:
+        """Bytes a second that the stream may send at present."""
+        return self.audience.control.rate
+
+    @property
+    def max_rate(self) -> float:
+        return self.audience.control.max_rate
+
+    @max_rate.setter
+    def max_rate(self, rate: float) -> None:
+        self.audience.control.max_rate = rate
+
+    def loss(self, client: int) -> float | None:
+        """The share of datagrams that a client has missed, or None if it does not listen."""
+        listener = self.audience.listeners.get(client)
+        return listener.path.loss if listener else None
+
+    def link_limit(self, now: float) -> float | None:
+        """The narrowest link's rate, if that link and nothing else has held the stream of late."""
+        return self.audience.link_limit(now)
+
+    def dismiss(self, client: int, cause: str, now: float) -> None:
+        """Moves a client to TCP, as SILENT or SLOW."""
+        self.audience.dismiss(client, cause, now)
+
     def add(self, client: int, window: int, now: float) -> None:
         """Admits a client whose socket buffer holds `window` datagrams."""
         if not self.audience.listeners:
