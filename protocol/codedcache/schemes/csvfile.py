@@ -4,7 +4,6 @@ Reading accepts what spreadsheets and editors save. Whatever surrounds the array
 only when it cannot be part of it; where it could be, the error says how to settle it.
 """
 
-import codecs
 import csv
 import io
 import re
@@ -14,21 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from codedcache import tables
 from codedcache.errors import ArrayError
 from codedcache.schemes.array import STAR, Array
 from codedcache.schemes.custom import check_size
 from codedcache.schemes.limits import MAX_CLIENTS, MAX_CUSTOM_CELLS, MAX_PACKETS
+from codedcache.tables import MAX_FILE_BYTES
 from codedcache.units import counted, printable
 
-MAX_FILE_BYTES = 64 * 2**20
-
 _MAX_LINE = 65_536
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _STARS = frozenset(("*", "∗", "＊", "★", "⋆", "'*", "'*'", "\\*"))
 _NUMBER = re.compile(r"\+?0*([0-9]{1,18})(?:[.,]0{1,2})?")
@@ -48,11 +41,16 @@ def write_array(array: Array) -> str:
     )
 
 
-def read_array(data: bytes) -> Array:
-    """The valid array in a file's bytes. Messages count rows and columns as a spreadsheet does."""
+def read_array(data: bytes | str) -> Array:
+    """The valid array in a file. Messages count rows and columns as a spreadsheet does."""
+    if isinstance(data, str):
+        data = data.encode(errors="backslashreplace")
     if len(data) > MAX_FILE_BYTES:
         raise ArrayError(f"The file is over {MAX_FILE_BYTES >> 20} MiB, too large for an array.")
-    rows = _without_titles(_split(_decode(data)))
+    text = tables.decode(data)
+    if text is None:
+        raise ArrayError("The file is not text; save the array as CSV.")
+    rows = _without_titles(_split(text))
     margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
     for row in rows:
         del row.cells[:margin]
@@ -67,25 +65,11 @@ def read_array(data: bytes) -> Array:
     return _to_array(rows, margin)
 
 
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if not encoding and b"\0" in data[:64]:
-        encoding = "utf-16-be" if data[:64:2].count(0) > data[1:64:2].count(0) else "utf-16-le"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        # Labels are only compared, so any one-byte code page gives the same array.
-        text = "\0" if encoding else data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
-    if data.startswith(b"PK\3\4") or re.search("[\0-\x08]", text):
-        raise ArrayError("The file is not text; save the array as CSV.")
-    return text.replace("\ufeff", "").replace("\u200b", "").removesuffix("\x1a")
-
-
 def _lines(text: str) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(io.StringIO(text, newline=None), 1):
         if len(line) > _MAX_LINE or number > 4 * MAX_PACKETS:
             raise ArrayError(f"The file is too large for an array at row {number}.")
-        if line.strip() and not re.match(r'\s*"?(#(?!\w)|sep=|```)', line):
+        if not tables.is_remark(line):
             yield number, line.rstrip("\n")
 
 
@@ -93,13 +77,10 @@ def _cells(number: int, line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = " ".join(line.split())
     try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        cells = tables.split_line(line, delimiter)
     except csv.Error as error:
         raise ArrayError(f"Row {number} is not CSV: {error}.") from None
-    cells = ["*" if cell in _STARS else cell for cell in map(str.strip, cells)]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+    return ["*" if cell in _STARS else cell for cell in cells]
 
 
 def _split(text: str) -> list[_Row]:

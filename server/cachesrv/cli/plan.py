@@ -49,6 +49,22 @@ MaxPackets = Annotated[
         "--max-packets", metavar="F", help="Most packets in a segment (16384 by default)."
     ),
 ]
+Active = Annotated[
+    int | None,
+    typer.Option(
+        "--active",
+        metavar="M",
+        help="Plan for lessons in which only M of the clients ask. By default all of them do.",
+    ),
+]
+Popularity = Annotated[
+    Path | None,
+    typer.Option(
+        "--popularity",
+        metavar="FILE.csv",
+        help="Read rows of a name and a count, and spend the cache on the files most asked for.",
+    ),
+]
 
 
 def plan(

@@ -1,19 +1,21 @@
 """From the options that `plan`, `serve` and `demo` share to a plan and its rivals."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 from codedcache.errors import ArrayError, SchemeError, UsageError
-from codedcache.schemes.csvfile import MAX_FILE_BYTES, read_array
+from codedcache.schemes.csvfile import read_array
 from codedcache.schemes.families import FAMILIES
 from codedcache.schemes.family import Family
 from codedcache.schemes.limits import DEFAULT_MAX_PACKETS, most_packets
 from codedcache.schemes.mn import optimum
 from codedcache.schemes.plan import Plan
 from codedcache.schemes.planner import SCHEMES, bounded_settings, check_request, choose_plan
+from codedcache.tables import MAX_FILE_BYTES
 from codedcache.units import counted, parse_share, printable
 
 DEFAULT_SHARE = Fraction(1, 2)
@@ -27,6 +29,10 @@ def resolve_plan(
     max_packets: int | None,
     library_bytes: int | None,
     default_clients: int = 4,
+    *,
+    active: int | None = None,
+    sizes: Mapping[bytes, int] | None = None,
+    popularity: Mapping[bytes, float] | None = None,
 ) -> Plan:
     """The plan for raw command-line values, where None means that the option was not given."""
     if scheme is not None and _names_a_file(scheme):

@@ -1,0 +1,66 @@
+import pytest
+
+from cachesrv.setup.popularity import read_popularity
+from codedcache.errors import UsageError
+
+CAFE = "films/café.mp4".encode()
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text):
+        (tmp_path / "counts.csv").write_text(text)
+        return read_popularity(tmp_path / "counts.csv", [b"a", b"b", CAFE])
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("text", "a", "b"),
+    [
+        ("name,count\na,1234\nb,5", 1234, 5),
+        ('a,"1,234"\nb,5', 1234, 5),
+        ("Datei;Anzahl\na;1.234\nb;0,5", 1234, 0.5),
+        ("a;1.234\nb;0.5", 1.234, 0.5),
+        ("a;1\u202f234\nb;1'000'000", 1234, 10**6),
+        ("a,1.2E+03\nb,5 %", 1200, 5),
+        ("   12 a\n    5 b", 12, 5),
+        ("a,1\nb,5\n./a,2", 3, 5),
+    ],
+)
+def test_counts_as_people_write_them(read, text, a, b):
+    assert read(text) == {b"a": a, b"b": b}
+
+
+def test_names_from_another_system(read):
+    assert read(".\\Films\\cafe\u0301.mp4,3") == {CAFE: 3}
+
+
+def test_unknown_names_get_one_warning(read, caplog):
+    assert read("a,1\nx,2\ny,3") == {b"a": 1}
+    (warning,) = caplog.messages
+    assert "2 names" in warning
+    assert "'x' (line 2)" in warning
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no rows"),
+        ("x,1", "None of its names"),
+        ("a,0", "is 0"),
+        ("a,1\nb,-2", "'-2' on line 2 is not a count"),
+        ("a,nan", "not a count"),
+        ("a;5\nb;1.234", "line 2 could be 1.234 or 1234"),
+        ("a;5\nb;1,234", "line 2 could be 1234 or 1.234"),
+        ("a;0,5\nb;0.5", "different decimal marks"),
+    ],
+)
+def test_errors_name_the_file_and_the_cause(read, text, message):
+    with pytest.raises(UsageError, match=rf"counts\.csv: .*{message}"):
+        read(text)
+
+
+def test_a_missing_file(tmp_path):
+    with pytest.raises(UsageError, match="Cannot read"):
+        read_popularity(tmp_path / "none.csv", [b"a"])
