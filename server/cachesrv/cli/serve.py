@@ -3,7 +3,7 @@
 import gc
 import logging
 import sys
-from contextlib import ExitStack, suppress
+from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -103,20 +103,21 @@ def serve(
 
 
 async def _serve(server: "Server", once: bool, metrics_host: str, metrics_port: int | None) -> None:
-    async with server:
-        with ExitStack() as stack:
-            if metrics_port:
-                from cachesrv.monitor.metrics import serve_metrics
+    async with server, AsyncExitStack() as stack:
+        if metrics_port:
+            from cachesrv.monitor.metrics import serve_metrics
 
-                stack.enter_context(serve_metrics(server.status, metrics_host, metrics_port))
-            _explain_how_to_join(server)
-            while True:
-                report = await server.next_report()
-                if once:
-                    break
-                # A delivery leaves cycles of few objects that hold large buffers. Python goes by
-                # the count, so with a large library it would let hundreds of them pile up.
-                gc.collect()
+            await stack.enter_async_context(
+                serve_metrics(server.status, metrics_host, metrics_port)
+            )
+        _explain_how_to_join(server)
+        while True:
+            report = await server.next_report()
+            if once:
+                break
+            # A delivery leaves cycles of few objects that hold large buffers. Python goes by
+            # the count, so with a large library it would let hundreds of them pile up.
+            gc.collect()
     if failed := [str(each["id"]) for each in report["clients"] if not each["verified"]]:
         raise CodedCacheError(f"The delivery ended unverified for id {', '.join(failed)}.")
 

@@ -1,16 +1,17 @@
 """The status as Prometheus metrics. No label holds a user's text."""
 
-import asyncio
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager
 from typing import Any
 
-from prometheus_client import CollectorRegistry, start_http_server
+from aiohttp.web import BaseRequest, Response
+from prometheus_client import CollectorRegistry
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.exposition import choose_encoder
 from prometheus_client.process_collector import ProcessCollector
 from prometheus_client.registry import Collector
 
-from codedcache.errors import CodedCacheError
+from codedcache.system import web
 
 _COUNTERS = {
     "deliveries": "Deliveries that have ended",
@@ -34,13 +35,9 @@ _CLIENT_GAUGES: dict[str, tuple[str, Callable[[dict[str, Any]], float | None]]] 
 class _Collector(Collector):
     def __init__(self, status: Callable[[], dict[str, Any]]) -> None:
         self._status = status
-        self._loop = asyncio.get_running_loop()
-
-    async def _read(self) -> dict[str, Any]:
-        return self._status()
 
     def collect(self) -> Iterator[Metric]:
-        status = asyncio.run_coroutine_threadsafe(self._read(), self._loop).result(10)
+        status = self._status()
         totals = status["totals"]
         for name, text in _COUNTERS.items():
             yield CounterMetricFamily(f"codedcache_{name}", text, totals[name])
@@ -63,20 +60,22 @@ class _Collector(Collector):
             yield gauge
 
 
-@contextmanager
-def serve_metrics(status: Callable[[], dict[str, Any]], host: str, port: int) -> Iterator[None]:
+@asynccontextmanager
+async def serve_metrics(
+    status: Callable[[], dict[str, Any]], host: str, port: int
+) -> AsyncIterator[int]:
+    """Serves them at every path, under whatever name a scraper knows this machine by."""
     registry = CollectorRegistry(auto_describe=False)
     registry.register(_Collector(status))
     ProcessCollector(registry=registry)
-    try:
-        server, _ = start_http_server(port, host, registry)
-    except OSError as error:
-        raise CodedCacheError(
-            f"Can't serve metrics on {host} port {port}: {error.strerror}; "
-            "choose another --metrics-port or --metrics-host."
-        ) from None
-    try:
-        yield
-    finally:
-        server.shutdown()
-        server.server_close()
+
+    async def respond(request: BaseRequest) -> Response:
+        encode, kind = choose_encoder(request.headers.get("Accept", ""))
+        response = Response(body=encode(registry), headers={"Content-Type": kind})
+        response.enable_compression()
+        return response
+
+    async with web.serve(
+        respond, host, port, what="metrics", option="--metrics", any_host=True
+    ) as bound:
+        yield bound

@@ -1,0 +1,80 @@
+"""Which bytes of a file a request means, by its Range and its conditions (RFC 9110, 13 and 14)."""
+
+import re
+from datetime import datetime
+from email.utils import formatdate
+from typing import NamedTuple
+
+from aiohttp import ETag
+from aiohttp.web import BaseRequest
+
+from codedcache.segments import digest
+from codedcache.wire.messages import File
+
+_TAG_BYTES = 16  # Enough that no two versions share a tag.
+_RANGE = re.compile(r"bytes=\s*([0-9]{0,30})-([0-9]{0,30})", re.IGNORECASE)
+
+
+class Version(NamedTuple):
+    tag: str  # Depends only on the content, so it is the same on every client.
+    modified: int  # In seconds. Many programs can't read a date before 1970, so it is not below 0.
+    size: int
+
+    @classmethod
+    def of(cls, file: File) -> "Version":
+        return cls(digest(file.ids)[:_TAG_BYTES].hex(), max(0, file.mtime_ns // 10**9), file.size)
+
+    def date(self, now: float) -> str:
+        """For Last-Modified, which may not lie in the future."""
+        return formatdate(min(self.modified, now), usegmt=True)
+
+
+class Selection(NamedTuple):
+    status: int
+    start: int = 0
+    stop: int = 0
+
+
+def select(request: BaseRequest, version: Version) -> Selection:
+    """Several ranges, or a malformed one, get the whole file, as the standard allows."""
+    if request.if_match is not None:
+        if not _among(version, tuple(tag for tag in request.if_match if not tag.is_weak)):
+            return Selection(412)
+    elif request.if_unmodified_since and _newer(version, request.if_unmodified_since):
+        return Selection(412)
+    if request.if_none_match is not None:
+        if _among(version, request.if_none_match):
+            return Selection(304)
+    elif request.if_modified_since and not _newer(version, request.if_modified_since):
+        return Selection(304)
+    match = _RANGE.fullmatch(request.headers.get("Range", ""))
+    if match and _may_resume(request, version):
+        return _range(match[1], match[2], version.size)
+    return Selection(200, 0, version.size)
+
+
+def _among(version: Version, tags: tuple[ETag, ...]) -> bool:
+    return any(tag.value in ("*", version.tag) for tag in tags)
+
+
+def _newer(version: Version, date: datetime) -> bool:
+    return version.modified > date.timestamp()
+
+
+def _may_resume(request: BaseRequest, version: Version) -> bool:
+    if request.headers.get("If-Range") in (None, f'"{version.tag}"'):
+        return True
+    # Every date before 1970 reads as 0, which therefore tells no version from another.
+    date = request.if_range
+    return date is not None and 0 < version.modified == date.timestamp()
+
+
+def _range(first: str, last: str, size: int) -> Selection:
+    malformed = not (first or last) or (first and last and int(last) < int(first))
+    if malformed:
+        return Selection(200, 0, size)
+    if first:
+        start, stop = int(first), min(size, int(last) + 1) if last else size
+    else:
+        start, stop = max(0, size - int(last)), size
+    return Selection(206, start, stop) if start < stop else Selection(416)

@@ -1,0 +1,119 @@
+"""The two streamed responses: a file, and a folder's index.
+
+A failure before the first byte is raised, so that it gets a status. A later one breaks the
+connection, so that no reader takes a part for the whole.
+"""
+
+import html
+import logging
+import time
+from contextlib import aclosing
+from urllib.parse import quote
+
+from aiohttp.web import BaseRequest, Response, StreamResponse
+
+from cacheclient.gateway.conditions import Version, select
+from cacheclient.gateway.content_types import content_type, policy
+from cacheclient.gateway.source import Changed, Source
+from codedcache.errors import CodedCacheError
+from codedcache.names import as_text
+from codedcache.system import web
+from codedcache.units import printable
+from codedcache.wire.messages import MAX_LIST, File, Item, Listing
+
+log = logging.getLogger(__name__)
+
+
+async def send_file(source: Source, request: BaseRequest, file: File) -> StreamResponse:
+    version = Version.of(file)
+    status, start, stop = select(request, version)
+    kind = content_type(file.name)
+    headers = {
+        "Accept-Ranges": "bytes",
+        "Content-Security-Policy": policy(kind),
+        "ETag": f'"{version.tag}"',
+        "Last-Modified": version.date(time.time()),
+    }
+    if status == 304:
+        return Response(status=304, headers=headers)
+    if status == 412:
+        return web.text(412, "The file is not the version that was asked for.")
+    if status == 416:
+        words = f"The file has only {file.size:,} bytes."
+        return web.text(416, words, {"Content-Range": f"bytes */{file.size}"})
+    if status == 206:
+        headers["Content-Range"] = f"bytes {start}-{stop - 1}/{file.size}"
+    headers |= {"Content-Type": kind, "Content-Length": str(stop - start)}
+    if request.method == "HEAD" or start == stop:
+        return await web.begin(request, status, headers)
+    async with aclosing(source.read(file, start, stop)) as pieces:
+        piece: memoryview | None = await anext(pieces)
+        response = await web.begin(request, status, headers)
+        try:
+            while piece is not None:
+                await _write(request, response, piece)
+                del piece  # It may be all that keeps a segment in memory.
+                piece = await anext(pieces, None)
+        except CodedCacheError as error:
+            _break_off(request, file.name, error)
+    return response
+
+
+async def send_index(source: Source, request: BaseRequest, folder: bytes) -> StreamResponse | None:
+    """None if there is no such folder. No link leads up, so a mirror stays inside the folder."""
+    page = await source.browse(folder, "", 0, MAX_LIST)
+    if not page.exists:
+        return None
+    response = await web.begin(request, 200, {"Content-Type": "text/html; charset=utf-8"})
+    if request.method == "HEAD":
+        return response
+    title = f"Index of /{_shown(folder)}"
+    head = (
+        '<!doctype html>\n<meta charset="utf-8">\n<meta name="color-scheme" content="light dark">\n'
+        f"<title>{title}</title>\n<h1>{title}</h1>\n<ul>\n"
+    )
+    await _write(request, response, head.encode())
+    sent = 0
+    try:
+        while True:
+            await _write(request, response, "".join(map(_link, page.items)).encode())
+            sent += len(page.items)
+            if sent >= page.total or not page.items:
+                break
+            page = await _page_after(source, folder, sent, page.items[-1])
+        await _write(request, response, b"</ul>\n")
+    except CodedCacheError as error:
+        _break_off(request, folder, error)
+    return response
+
+
+async def _page_after(source: Source, folder: bytes, sent: int, last: Item) -> Listing:
+    """Pages overlap by one item. If that has moved, going on would skip or repeat a name."""
+    page = await source.browse(folder, "", sent - 1, MAX_LIST)
+    if not page.items or page.items[0].name != last.name:
+        raise Changed("The folder changed while it was being listed.")
+    return page._replace(items=page.items[1:])
+
+
+def _link(item: Item) -> str:
+    name = item.name.rpartition(b"/")[2]
+    slash = "/" if item.folder else ""
+    return f'<li><a href="{quote(name)}{slash}">{_shown(name)}{slash}</a></li>\n'
+
+
+def _shown(name: bytes) -> str:
+    return html.escape(printable(as_text(name)))
+
+
+async def _write(request: BaseRequest, response: StreamResponse, data: bytes | memoryview) -> None:
+    """Returns once the system has taken all of it, so at the pace of the reader."""
+    view = memoryview(data)
+    for at in range(0, len(view), web.SEND_BUFFER_BYTES):
+        await response.write(view[at : at + web.SEND_BUFFER_BYTES])
+        await request.writer.drain()
+
+
+def _break_off(request: BaseRequest, name: bytes, error: CodedCacheError) -> None:
+    log.info("Broke off sending '%s': %s", printable(as_text(name)), error)
+    if request.transport:
+        request.transport.abort()
