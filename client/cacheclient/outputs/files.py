@@ -1,196 +1,201 @@
 """Output files. Verified segments go into a hidden part file, which is renamed once whole.
 
-Every received name passes through `Outputs._locate`. A part file is trusted only as far as its
-segments match their hashes, so a transfer resumes after any crash. Every method blocks.
+One file's trouble never stops or falsifies the others: that file is refused, with a sentence that
+says why. Only trouble that they share, such as a full disk, is raised. Every method blocks.
 """
 
-import io
+import errno
 import os
 import stat
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from contextlib import contextmanager
 from pathlib import Path
 
-from codedcache.errors import CodedCacheError
-from codedcache.names import as_text, split_name
-from codedcache.segments import Buffer, Segment, digest, segments_of
+from cacheclient.outputs import content
+from cacheclient.outputs.part import Output
+from cacheclient.outputs.paths import Paths, Refusal, collision
+from cacheclient.outputs.written import Written
+from codedcache.segments import Buffer, digest, segments_of
 from codedcache.system import files
 from codedcache.system.files import explained
 from codedcache.wire.messages import File
 
-_FLAGS = files.BINARY | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
+__all__ = ["Output", "Outputs"]
 
-
-@dataclass(eq=False)
-class Output:
-    file: File
-    path: str
-    part: str
-    segments: list[Segment]
-    lacking: dict[int, Segment] = field(default_factory=dict)  # By offset.
-    present: bool = False  # It was there already.
-    started: bool = False  # Its part file exists.
+_SHARED_TROUBLE = *files.DISK_FULL, errno.EFBIG, errno.EMFILE, errno.ENFILE, errno.ENOMEM
 
 
 class Outputs:
-    def __init__(self, folder: Path, force: bool) -> None:
+    """`force` replaces any file that differs, and `update` only those written here and unedited."""
+
+    def __init__(self, folder: Path, force: bool, update: bool = False) -> None:
         self.folder = folder
         self.done: dict[bytes, Output] = {}
+        self.refused: dict[bytes, str] = {}
         self._force = force
-        self._folders: set[str] = set()
+        self._update = update
+        self._paths = Paths(str(folder))
+        self._written = Written(files.state_home() / "written.sqlite", folder, needed=update)
+        self._admitted: set[str] = set()
         self._latest: Output | None = None
 
     def survey(self, wanted: Sequence[File], segment_bytes: int, owner: bytes) -> list[Output]:
-        """What each file lacks. Refuses what would replace a different file.
+        """What each file lacks, leaving out those that are done or refused.
 
         `owner` keeps apart the part files of clients that share a folder.
         """
-        with explained(f"use the folder {self.folder}"):
-            self.folder.mkdir(parents=True, exist_ok=True)
-            if not os.access(self.folder, os.W_OK | os.X_OK):
-                raise PermissionError("it is not writable")
-        self._folders.clear()
+        self._open_folder()
         self._latest = None
         outputs = []
         for file in wanted:
-            with explained(f"use {self.folder / as_text(file.name)}"):
-                output = self._survey(file, segments_of(file.size, file.ids, segment_bytes), owner)
-            if output.present:
-                self.done[file.name] = output
-            else:
-                outputs.append(output)
-        return outputs
+            self.refused.pop(file.name, None)
+            self.done.pop(file.name, None)
+            with self._refusing(file.name):
+                outputs.append(self._look(file, segment_bytes, owner))
+        # Of names that collide, the one that is there already keeps its place.
+        for output in sorted(outputs, key=lambda output: not output.present):
+            with self._refusing(output.file.name, output):
+                self._admit(output)
+        return [output for output in outputs if not output.present and not output.refused]
+
+    def make_folders(self, names: Iterable[bytes]) -> None:
+        self._open_folder()
+        for name in names:
+            self.refused.pop(name, None)
+            with self._refusing(name):
+                path = self._paths.locate(name, is_folder=True)
+                self._paths.claim(name, is_folder=True)
+                os.makedirs(path, exist_ok=True)
 
     def write(self, output: Output, offset: int, data: Buffer) -> None:
-        with self._open(output) as descriptor:
-            os.lseek(descriptor, offset, os.SEEK_SET)
-            files.write_all(descriptor, data)
-            if hasattr(os, "posix_fadvise"):
-                # This starts the write to disk, so little is left for the final sync. It also
-                # frees the pages already written, which would push the shares out of memory.
-                os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
-        self._latest = output
+        if not output.refused:
+            with self._refusing(output.file.name, output):
+                output.write(offset, data)
+                self._latest = output
 
     def flush(self) -> None:
         """Syncs the file in progress. That empties the drive's cache, which shortens `finish`."""
-        if (output := self._latest) and output.lacking:
-            with self._open(output) as descriptor:
-                os.fsync(descriptor)
+        output = self._latest
+        if output and output.lacking and not output.refused:
+            with self._refusing(output.file.name, output):
+                output.sync()
 
     def finish(self, outputs: Sequence[Output]) -> None:
         """Stamps all, syncs all, then renames all, so that one journal commit serves many."""
-        for output in outputs:
-            with self._open(output) as descriptor:
-                status = os.fstat(descriptor)
-                if status.st_size != output.file.size:
-                    os.ftruncate(descriptor, output.file.size)
-                mode = status.st_mode & 0o666
-                with suppress(PermissionError):  # Some file systems have no modes or times.
-                    if output.file.executable or status.st_mode & 0o111:
-                        os.chmod(output.part, mode | (mode >> 2 & 0o111) * output.file.executable)
-                    os.utime(output.part, ns=(status.st_atime_ns, output.file.mtime_ns))
-        for output in outputs:
-            with self._open(output) as descriptor:
-                os.fsync(descriptor)
-        for output in outputs:
-            with explained(f"write {output.path}"):
+        for step in (Output.stamp, Output.sync):
+            for output in _unrefused(outputs):
+                with self._refusing(output.file.name, output):
+                    step(output)
+        self._written.add([(output.path, output.version) for output in _unrefused(outputs)])
+        for output in _unrefused(outputs):
+            with self._refusing(output.file.name, output):
                 self._rename(output)
-            self.done[output.file.name] = output
-        for folder in {os.path.dirname(output.path) for output in outputs}:
+                self.done[output.file.name] = output
+        for folder in {os.path.dirname(output.path) for output in _unrefused(outputs)}:
             files.sync_folder(folder)
+        replaced = [(each.path, each.version) for each in _unrefused(outputs) if each.replaces]
+        self._written.add(replaced, alone=True)
 
     def remove_part(self, output: Output) -> None:
-        with suppress(OSError):
-            os.unlink(output.part)
+        output.remove_part()
 
-    def _survey(self, file: File, segments: list[Segment], owner: bytes) -> Output:
-        path = self._locate(file.name)
-        hidden = f".codedcache-{digest(owner + file.name)[:12].hex()}.part"
-        output = Output(file, path, os.path.join(os.path.dirname(path), hidden), segments)
-        if status := _status(path):
-            output.present = _identical(path, status, file, segments)
-            if stat.S_ISDIR(status.st_mode):
-                raise CodedCacheError(f"{path} is a folder; move it, or choose another --out.")
-            if not output.present and not self._force:
-                raise _would_replace(path)
-        status = _status(output.part)
-        if status and (output.present or not stat.S_ISREG(status.st_mode) or status.st_nlink > 1):
-            os.unlink(output.part)
-            status = None
-        if not output.present:
-            output.started = bool(status)
-            output.lacking = dict(_mismatches(output.part if status else None, segments))
-        return output
+    def _open_folder(self) -> None:
+        with explained(f"use the folder {self.folder}"):
+            self.folder.mkdir(parents=True, exist_ok=True)
+        self._check_folder()
+        self._paths.look_again()
 
-    def _locate(self, name: bytes) -> str:
-        """The path for a name. It lies inside the folder, and no link leads to it."""
-        parts = [os.fsdecode(part) for part in split_name(name)]
-        if os.name == "nt" and any(set(part) & set('\\:*?"<>|') for part in parts):
-            raise CodedCacheError(f"Windows can't hold a file named '{as_text(name)}'.")
-        path = str(self.folder)
-        for part in parts[:-1]:
-            path = os.path.join(path, part)
-            if path not in self._folders:
-                if (status := _status(path)) and not stat.S_ISDIR(status.st_mode):
-                    kind = "link" if stat.S_ISLNK(status.st_mode) else "file"
-                    raise CodedCacheError(
-                        f"{path} is a {kind}, not a folder; move it, or choose another --out."
-                    )
-                self._folders.add(path)
-        return os.path.join(path, parts[-1])
+    def _check_folder(self) -> None:
+        with explained(f"use the folder {self.folder}"):
+            os.stat(self.folder)
+            if not os.access(self.folder, os.W_OK | os.X_OK):
+                raise PermissionError("it is not writable")
 
     @contextmanager
-    def _open(self, output: Output) -> Iterator[int]:
-        """A part file is created only at first, so one that vanishes is never passed as whole."""
-        with explained(f"write {output.path}"):
-            if output.started:
-                descriptor = os.open(output.part, os.O_WRONLY | _FLAGS)
-            else:
-                if not os.path.isdir(folder := os.path.dirname(output.path)):
-                    os.makedirs(folder, exist_ok=True)
-                descriptor = os.open(output.part, os.O_WRONLY | os.O_CREAT | _FLAGS, 0o666)
-                output.started = True
-            try:
-                yield descriptor
-            finally:
-                os.close(descriptor)
+    def _refusing(self, name: bytes, output: Output | None = None) -> Iterator[None]:
+        """Turns trouble with one name into its refusal."""
+        try:
+            yield
+            return
+        except Refusal as refusal:
+            sentence = str(refusal)
+        except UnicodeError:
+            sentence = f"Can't write {self._paths.shown(name)}: the system's encoding lacks it."
+        except OSError as error:
+            action = f"write {self._paths.shown(name)}"
+            if error.errno in _SHARED_TROUBLE:
+                with explained(action):
+                    raise
+            self._check_folder()
+            sentence = f"Can't {action}: {error.strerror or error}."
+        self.refused.setdefault(name, sentence)
+        if output:
+            output.refused = True
+            output.remove_part()
+
+    def _look(self, file: File, segment_bytes: int, owner: bytes) -> Output:
+        segments = segments_of(file.size, file.ids, segment_bytes)
+        path = self._paths.locate(file.name)
+        hidden = f".codedcache-{digest(owner + file.name)[:12].hex()}.part"
+        part = os.path.join(os.path.dirname(path), hidden)
+        version = content.Version(file.size, segment_bytes, digest(file.ids))
+        output = Output(file, path, part, segments, version)
+        if status := content.status_of(path):
+            output.present = content.identical(path, status, segments)
+            output.replaces = not output.present
+        return output
+
+    def _admit(self, output: Output) -> None:
+        if output.replaces:
+            self._check_replaceable(output.path)
+        self._paths.claim(output.file.name)
+        self._admitted.add(output.path)
+        if output.present:
+            output.remove_part()
+            self.done[output.file.name] = output
+        else:
+            output.resume()
+
+    def _check_replaceable(self, path: str) -> None:
+        spelling = self._paths.spelling(path)
+        if spelling is None:
+            raise collision(path, "another file")
+        is_folder = stat.S_ISDIR(os.lstat(path).st_mode)
+        if spelling != path and (is_folder or self._is_another_output(spelling, path)):
+            raise collision(path, spelling)
+        if is_folder:
+            raise Refusal(f"{path} is a folder; move it, or choose another --out.")
+        if self._force or (self._update and self._is_unedited(path)):
+            return
+        if self._update and self._written.versions(path):
+            raise Refusal(f"{path} was changed after it was fetched; --force replaces it.")
+        raise Refusal(f"{path} exists and differs from the library's; --force replaces it.")
+
+    def _is_another_output(self, spelling: str, path: str) -> bool:
+        """Whether the file at the path was fetched under its other spelling, now or earlier."""
+        if spelling in self._admitted:
+            return True
+        return self._is_unedited(spelling) and not self._is_unedited(path)
+
+    def _is_unedited(self, path: str) -> bool:
+        return any(content.is_version(path, each) for each in self._written.versions(path))
 
     def _rename(self, output: Output) -> None:
-        if self._force:
-            os.replace(output.part, output.path)
-            return
-        try:
-            files.rename_new(output.part, output.path)
-        except FileExistsError:  # Another client may have fetched it into the same folder.
-            status = os.lstat(output.path)
-            if not _identical(output.path, status, output.file, output.segments):
-                raise _would_replace(output.path) from None
+        """The disk is looked at again, since anything may have happened during the transfer."""
+        if not os.path.lexists(output.path):
+            try:
+                files.rename_new(output.part, output.path)
+                return
+            except FileExistsError:
+                pass
+        # Another client may have fetched it into the same folder.
+        if content.identical(output.path, os.lstat(output.path), output.segments):
             os.unlink(output.part)
+            return
+        self._check_replaceable(output.path)
+        os.replace(output.part, output.path)
+        output.replaces = True
 
 
-def _status(path: str) -> os.stat_result | None:
-    try:
-        return os.lstat(path)
-    except FileNotFoundError:
-        return None
-
-
-def _identical(path: str, status: os.stat_result, file: File, segments: list[Segment]) -> bool:
-    same_size = stat.S_ISREG(status.st_mode) and status.st_size == file.size
-    return same_size and not any(_mismatches(path, segments))
-
-
-def _mismatches(path: str | None, segments: Iterable[Segment]) -> Iterator[tuple[int, Segment]]:
-    """The segments that the file does not hold in their places, with those places."""
-    with open(path, "rb") if path else io.BytesIO() as file:
-        offset = 0
-        for segment in segments:
-            data = file.read(segment.size)
-            if len(data) < segment.size or digest(data) != segment.id:
-                yield offset, segment
-            offset += segment.size
-
-
-def _would_replace(path: str) -> CodedCacheError:
-    return CodedCacheError(f"{path} exists and differs from the library's; --force replaces it.")
+def _unrefused(outputs: Sequence[Output]) -> list[Output]:
+    return [output for output in outputs if not output.refused]

@@ -1,0 +1,102 @@
+"""One output and its hidden part file.
+
+A part file is trusted only as far as its segments match their hashes, so a transfer resumes after
+any crash. Every method blocks, and lets OSError through.
+"""
+
+import errno
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+
+from cacheclient.outputs import content
+from codedcache.segments import Buffer, Segment
+from codedcache.system import files
+from codedcache.wire.messages import File
+
+_FLAGS = files.BINARY | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
+_UNSUPPORTED = errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP
+
+
+@dataclass(eq=False)
+class Output:
+    file: File
+    path: str
+    part: str
+    segments: list[Segment]
+    version: content.Version
+    lacking: dict[int, Segment] = field(default_factory=dict)  # By offset.
+    present: bool = False  # It was there already.
+    replaces: bool = False  # Another file had its name.
+    started: bool = False  # Its part file exists.
+    refused: bool = False
+
+    def resume(self) -> None:
+        """Works out `lacking`, taking what it can from a part file and from the old file."""
+        status = content.status_of(self.part)
+        if status and (not stat.S_ISREG(status.st_mode) or status.st_nlink > 1):
+            os.unlink(self.part)
+            status = None
+        self.started = bool(status)
+        self.lacking = content.by_offset(self.segments)
+        if self.started:
+            self.lacking = dict(content.mismatches(self.part, self.lacking))
+        old = content.status_of(self.path) if self.replaces else None
+        if old and stat.S_ISREG(old.st_mode):
+            for offset, data in content.reusable(self.path, dict(self.lacking), self.file.size):
+                self.write(offset, data)
+                del self.lacking[offset]
+
+    def write(self, offset: int, data: Buffer) -> None:
+        with self._open() as descriptor:
+            os.lseek(descriptor, offset, os.SEEK_SET)
+            files.write_all(descriptor, data)
+            if hasattr(os, "posix_fadvise"):
+                # This starts the write to disk, so little is left for the final sync. It also
+                # frees the pages already written, which would push the shares out of memory.
+                with suppress(OSError):
+                    os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+    def stamp(self) -> None:
+        """Sets the size, and the mode and date where the file system can hold them."""
+        with self._open() as descriptor:
+            status = os.fstat(descriptor)
+            if status.st_size != self.file.size:
+                os.ftruncate(descriptor, self.file.size)
+        if self.file.executable or status.st_mode & 0o111:
+            mode = status.st_mode & 0o666
+            if self.file.executable:
+                mode |= (mode & 0o444) >> 2  # Whoever may read it may run it.
+            with suppress(OSError):
+                os.chmod(self.part, mode)
+        with suppress(OSError, OverflowError, ValueError):
+            os.utime(self.part, ns=(status.st_atime_ns, self.file.mtime_ns))
+
+    def sync(self) -> None:
+        with self._open() as descriptor:
+            try:
+                os.fsync(descriptor)
+            except OSError as error:
+                if error.errno not in _UNSUPPORTED:
+                    raise
+
+    def remove_part(self) -> None:
+        with suppress(OSError):
+            os.unlink(self.part)
+
+    @contextmanager
+    def _open(self) -> Iterator[int]:
+        """A part file is created only at first, so one that vanishes is never passed as whole."""
+        if self.started:
+            descriptor = os.open(self.part, os.O_WRONLY | _FLAGS)
+        else:
+            if not os.path.isdir(folder := os.path.dirname(self.path)):
+                os.makedirs(folder, exist_ok=True)
+            descriptor = os.open(self.part, os.O_WRONLY | os.O_CREAT | _FLAGS, 0o666)
+            self.started = True
+        try:
+            yield descriptor
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,144 @@
+"""The record of what this user's clients have written, which tells their files from a user's edits.
+
+A version is added before its file gets its name, and the older ones go only afterwards, so the
+record knows the file whenever a crash comes. Trouble with the record costs only the ability to
+update: no method raises.
+"""
+
+import logging
+import os
+import sqlite3
+import threading
+import time
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from cacheclient.outputs.content import Version
+from codedcache.segments import MAX_SEGMENT_BYTES, digest
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+MAX_ROWS = 500_000  # About 50 MB. The files written longest ago are forgotten first.
+
+_KEY_BYTES = 16  # Of a path's hash: too many for two paths to share by chance.
+_BUSY_SECONDS = 10  # Other processes hold the lock for one commit at a time.
+_OPEN_PAUSE = 0.02  # SQLite does not wait while another process creates the file.
+_DAMAGED = "SQLITE_NOTADB", "SQLITE_CORRUPT"
+
+_TABLE = """CREATE TABLE IF NOT EXISTS written (
+    path BLOB NOT NULL, size INTEGER NOT NULL, segment_bytes INTEGER NOT NULL, digest BLOB NOT NULL
+)"""
+_INDEX = "CREATE INDEX IF NOT EXISTS written_path ON written (path)"
+_INSERT = "INSERT INTO written VALUES (?, ?, ?, ?)"
+_DELETE = "DELETE FROM written WHERE path = ?"
+_DELETE_VERSION = _DELETE + " AND size = ? AND segment_bytes = ? AND digest = ?"
+_TRIM = "DELETE FROM written WHERE rowid <= (SELECT max(rowid) FROM written) - ?"
+_SELECT = """SELECT size, segment_bytes, digest FROM written
+    WHERE path = ? AND typeof(segment_bytes) = 'integer' AND segment_bytes BETWEEN 1 AND ?"""
+
+
+class Written:
+    """The part of the record that concerns one folder. Any thread may call it."""
+
+    def __init__(self, record: Path, folder: Path, needed: bool) -> None:
+        self._record = record
+        self._folder = folder
+        self._real_folder = os.path.realpath(folder)
+        self._level = logging.WARNING if needed else logging.DEBUG
+        self._lock = threading.Lock()
+        self._database: sqlite3.Connection | None = None
+        self._usable = True
+
+    def versions(self, path: str) -> list[Version]:
+        with self._guard():
+            if database := self._connection():
+                rows = database.execute(_SELECT, (self._key(path), MAX_SEGMENT_BYTES))
+                return [Version(*row) for row in rows.fetchall()]
+        return []
+
+    def add(self, files: Sequence[tuple[str, Version]], alone: bool = False) -> None:
+        """Records each path's version, beside its other versions or alone."""
+        rows = [(self._key(path), *version) for path, version in files]
+        with self._guard():
+            if rows and (database := self._connection()):
+                with database:
+                    if alone:
+                        database.executemany(_DELETE, [row[:1] for row in rows])
+                    else:
+                        database.executemany(_DELETE_VERSION, rows)
+                    database.executemany(_INSERT, rows)
+
+    def _key(self, path: str) -> bytes:
+        whole = os.path.join(self._real_folder, os.path.relpath(path, self._folder))
+        return digest(os.fsencode(whole))[:_KEY_BYTES]
+
+    @contextmanager
+    def _guard(self) -> Iterator[None]:
+        with self._lock:
+            try:
+                yield
+            except (OSError, sqlite3.Error) as error:
+                log.log(self._level, "Can't use %s (%s), which updates need.", self._record, error)
+                if self._database:
+                    self._database.close()
+                self._database, self._usable = None, False
+                if _error_name(error) in _DAMAGED:
+                    self._discard()
+
+    def _connection(self) -> sqlite3.Connection | None:
+        if self._usable and not self._database:
+            try:
+                self._database = _open(self._record)
+            except sqlite3.Error as error:
+                if _error_name(error) not in _DAMAGED:
+                    raise
+                log.log(self._level, "%s is damaged, so it starts afresh.", self._record)
+                self._discard()
+                self._database = _open(self._record)
+            weakref.finalize(self, self._database.close)
+        return self._database
+
+    def _discard(self) -> None:
+        for suffix in ("-wal", "-shm", ""):
+            with suppress(OSError):
+                os.unlink(f"{self._record}{suffix}")
+
+
+def _open(record: Path) -> sqlite3.Connection:
+    record.parent.mkdir(0o700, parents=True, exist_ok=True)
+    database = sqlite3.connect(
+        record, _BUSY_SECONDS, isolation_level="IMMEDIATE", check_same_thread=False
+    )
+    try:
+        deadline = time.monotonic() + _BUSY_SECONDS
+        while True:
+            try:
+                _prepare(database)
+                return database
+            except sqlite3.OperationalError as error:
+                if not _error_name(error).startswith("SQLITE_BUSY") or time.monotonic() > deadline:
+                    raise
+                time.sleep(_OPEN_PAUSE)
+    except BaseException:
+        database.close()
+        raise
+
+
+def _prepare(database: sqlite3.Connection) -> None:
+    (found,) = database.execute("PRAGMA user_version").fetchone()
+    if found not in (0, FORMAT):
+        raise sqlite3.NotSupportedError(f"it has format {found}; upgrade codedcache")
+    if not found:
+        database.execute("PRAGMA journal_mode = WAL")  # One sync for a commit, instead of three.
+        for statement in (_TABLE, _INDEX, f"PRAGMA user_version = {FORMAT}"):
+            database.execute(statement)
+    database.execute("PRAGMA synchronous = FULL")
+    with database:  # Only now, so that no row goes between a file's survey and its rename.
+        database.execute(_TRIM, (MAX_ROWS,))
+
+
+def _error_name(error: Exception) -> str:
+    return getattr(error, "sqlite_errorname", "")

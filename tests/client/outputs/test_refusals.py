@@ -1,0 +1,154 @@
+"""One file's trouble is that file's alone."""
+
+import errno
+import os
+import shutil
+
+import pytest
+
+from cacheclient.outputs import paths
+from codedcache.errors import ProtocolError, StorageError
+
+
+def failing(monkeypatch, function, error, times=10**6):
+    real, left = getattr(os, function), [times]
+
+    def call(*arguments, **options):
+        left[0] -= 1
+        if left[0] >= 0:
+            raise OSError(error, os.strerror(error)) if isinstance(error, int) else error
+        return real(*arguments, **options)
+
+    monkeypatch.setattr(os, function, call)
+
+
+def test_whatever_is_in_the_way_refuses_only_its_own_name(desk, tmp_path):
+    (desk.folder / "folder").mkdir(parents=True)
+    (desk.folder / "file").write_bytes(b"mine")
+    (desk.folder / "link").symlink_to(tmp_path)
+    causes = {
+        b"file": "--force",
+        b"file/a": "is a file",
+        b"folder": "is a folder",
+        b"link/a": "is a link",
+        b"new/" + b"x" * 256: "too long",
+    }
+    refused = desk.fetch({name: desk.data(name) for name in [*causes, b"good", b"deep/er/good"]})
+    assert refused.keys() == causes.keys()
+    for name, sentence in refused.items():
+        assert causes[name] in sentence
+        assert str(desk.folder / name.decode()) in sentence
+    assert (desk.folder / "file").read_bytes() == b"mine"
+
+
+ODD = {
+    b"aux.txt": "device",
+    b"sub/NUL": "device",
+    b"com1 .tar.gz/a": "device",
+    b"dot.": "dot",
+    b"space /a": "space",
+    b"a:b": "':'",
+    b"a\\b": "in it",
+    b"a\nb": "in it",
+    b"raw\xff": "UTF-8",
+}
+
+
+def test_windows_refuses_the_names_that_it_cannot_hold(desk, monkeypatch):
+    monkeypatch.setattr(paths, "WINDOWS", True)
+    refused = desk.fetch({name: desk.data(name) for name in [*ODD, b"auxiliary", b"com10"]})
+    assert refused.keys() == ODD.keys()
+    assert all(ODD[name] in refused[name] for name in ODD)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs a disk that holds any name")
+def test_other_disks_take_those_names_and_tell_cases_apart(desk):
+    names = [*ODD, b"Notes", b"notes", b"NOTES/a", "é".encode(), "e\u0301".encode(), b"dot"]
+    assert desk.fetch({name: desk.data(name) for name in names}) == {}
+
+
+def test_an_unsafe_name_is_the_servers_fault(desk):
+    with pytest.raises(ProtocolError):
+        desk.fetch({b"../a": b"x"})
+
+
+@pytest.mark.parametrize("function", ["open", "write", "fsync", "link"])
+def test_an_error_in_one_file_spares_the_next(desk, monkeypatch, function):
+    desk.start({b"a": desk.data(1), b"b": desk.data(2)})
+    failing(monkeypatch, function, errno.EIO, times=1)
+    failing(monkeypatch, "rename", errno.EIO)
+    sentence = f"Can't write {desk.folder / 'a'}: {os.strerror(errno.EIO)}."
+    assert desk.finish() == {b"a": sentence}
+
+
+@pytest.mark.parametrize("error", [errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EMFILE])
+def test_shared_trouble_is_raised_and_the_transfer_resumes(desk, monkeypatch, error):
+    library = {b"a": desk.data(1)}
+    desk.start(library)
+    failing(monkeypatch, "fsync", error, times=1)
+    with pytest.raises(StorageError, match="Can't write"):
+        desk.write()
+    assert desk.fetch(library) == {}
+    assert desk.lacked == [100, 175]
+
+
+def test_a_folder_that_vanishes_is_raised(desk):
+    desk.start({b"a": desk.data(1)})
+    desk.write()
+    shutil.rmtree(desk.folder)
+    with pytest.raises(StorageError, match="use the folder"):
+        desk.finish()
+
+
+def test_a_part_file_that_vanishes_is_never_passed_as_whole(desk):
+    desk.start({b"a": desk.data(1), b"b": b""})
+    desk.write()
+    os.unlink(desk.open[0].part)
+    assert list(desk.finish()) == [b"a"]
+
+
+@pytest.mark.parametrize(
+    ("function", "error"),
+    [
+        ("chmod", errno.EOPNOTSUPP),
+        ("utime", errno.EINVAL),
+        ("utime", OverflowError()),
+        ("fsync", errno.EINVAL),
+        ("fsync", errno.EOPNOTSUPP),
+        ("link", errno.EPERM),
+    ],
+)
+def test_what_a_disk_does_not_support_is_done_without(desk, monkeypatch, function, error):
+    failing(monkeypatch, function, error)
+    assert desk.fetch({b"a": desk.data(1)}, executable=True) == {}
+
+
+def test_a_disk_without_modes_still_gets_dates(desk, monkeypatch):
+    failing(monkeypatch, "chmod", errno.EPERM)
+    desk.fetch({b"a": b"x"}, executable=True, mtime_ns=10**18)
+    assert (desk.folder / "a").stat().st_mtime_ns == 10**18
+
+
+def test_a_file_that_appears_meanwhile_is_kept(desk):
+    desk.start({b"same": b"1", b"other": b"2"})
+    for name in ("same", "other"):
+        (desk.folder / name).write_bytes(b"1")
+    assert list(desk.finish()) == [b"other"]
+    assert (desk.folder / "other").read_bytes() == b"1"
+
+
+def test_a_refusal_lasts_only_until_the_next_survey(desk):
+    desk.fetch({b"a": b"1"})
+    desk.fetch({b"a": b"2"})
+    (desk.folder / "a").unlink()
+    desk.open = desk.outputs.survey([desk.file(b"a", b"2")], desk.SEGMENT, b"owner")
+    assert desk.finish() == {}
+
+
+def test_empty_folders_are_made_but_never_through_a_link(desk, tmp_path):
+    desk.fetch({b"file": b"x"})
+    (desk.folder / "link").symlink_to(tmp_path)
+    desk.outputs.make_folders([b"a/b", b"file", b"link/c", b"a"])
+    assert list(desk.outputs.refused) == [b"file", b"link/c"]
+    assert (desk.folder / "a" / "b").is_dir()
+    assert not (tmp_path / "c").exists()
