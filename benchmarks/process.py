@@ -1,4 +1,4 @@
-"""A measured program on a lab host: when it ran, its peak memory and its last words."""
+"""A measured program on a lab host: when it ran, its CPU time, its peak memory and its last words."""
 
 import contextlib
 import os
@@ -49,6 +49,7 @@ class Process:
     ) -> None:
         self.name = name
         self.peak_bytes = 0
+        self.cpu_seconds = 0.0  # Known once it has ended.
         self.ended = 0.0
         with contextlib.ExitStack() as files:
             self._stdout = files.enter_context(tempfile.TemporaryFile())
@@ -78,6 +79,7 @@ class Process:
                 self.peak_bytes = max(self.peak_bytes, self.memory("VmHWM"))
         self.ended = time.monotonic()
         _, status, usage = os.wait4(self._popen.pid, 0)
+        self.cpu_seconds = usage.ru_utime + usage.ru_stime
         # The kernel's figure is exact, but starts from the parent's. Below that, samples must do.
         if usage.ru_maxrss > resource.getrusage(resource.RUSAGE_SELF).ru_maxrss:
             self.peak_bytes = usage.ru_maxrss * 1024

@@ -17,15 +17,24 @@ from benchmarks.process import BenchError, Process, wait_all
 from benchmarks.testbed import Testbed, Transfer, span
 
 PRODUCT = "codedcache"
+INSTALLED = Path(sys.executable).parent
+"""The folder of today's commands."""
 # Long enough that a delivery always starts with every client, however slowly they come up.
 _WAIT_FOR_ALL = 120
 
 Report = dict[str, Any]
 
 
-def launch(name: str, host: Namespace, folder: Path, program: str, *argv: Argument) -> Process:
+def launch(
+    name: str,
+    host: Namespace,
+    folder: Path,
+    program: str,
+    *argv: Argument,
+    programs: Path = INSTALLED,
+) -> Process:
     """Start one of the product's commands, with everything it writes kept under `folder`."""
-    path = Path(sys.executable).with_name(program)
+    path = programs / program
     if not path.exists():
         raise BenchError(f"{program} is not installed beside this Python; use scripts/bench.")
     ours = ("CODEDCACHE_", "CACHESRV_", "CACHECLIENT_")
@@ -37,9 +46,10 @@ def launch(name: str, host: Namespace, folder: Path, program: str, *argv: Argume
     return Process(name, host, path, *argv, cwd=folder, env=env)
 
 
-def ask(host: Namespace, folder: Path, *argv: Argument) -> str:
+def ask(host: Namespace, folder: Path, *argv: Argument, programs: Path = INSTALLED) -> str:
     """What a `cachesrv` command prints."""
-    with launch(f"cachesrv {argv[0]}", host, folder, "cachesrv", *argv) as process:
+    name = f"cachesrv {argv[0]}"
+    with launch(name, host, folder, "cachesrv", *argv, programs=programs) as process:
         return process.wait().stdout.strip()
 
 
@@ -97,7 +107,8 @@ class Deployment:
     learnt about the link.
     """
 
-    def __init__(self, bed: Testbed, cache: str = "1/2") -> None:
+    def __init__(self, bed: Testbed, cache: str = "1/2", programs: Path = INSTALLED) -> None:
+        self.programs = programs
         self.bed = bed
         self.cache = cache
         self.count = len(bed.lab.clients)
@@ -114,10 +125,10 @@ class Deployment:
         argv: list[Argument] = ["serve", self.bed.library.folder, "--host", host.address, *state]
         argv += ["--clients", self.count, "--cache", self.cache, "--report", self._report]
         argv += ["--min-clients", self.count, "--max-wait", max_wait, "--settle", 0]
-        with launch("server", host, folder, "cachesrv", *argv) as server:
+        with launch("server", host, folder, "cachesrv", *argv, programs=self.programs) as server:
             server.wait_for(lambda: "Listening on" in server.stderr, "'Listening on'", 300)
             self.server_start_seconds = time.monotonic() - server.started
-            self.invite = self.invite or ask(host, folder, "invite", *state)
+            self.invite = self.invite or ask(host, folder, "invite", *state, programs=self.programs)
             yield server
             server.send(signal.SIGTERM)
             server.wait(30)
@@ -126,7 +137,8 @@ class Deployment:
         options: list[Argument] = ["--invite", invite or self.invite]
         options += ["--id", number, "--cache-dir", self.caches / str(number)]
         host, folder = self.bed.lab.clients[number], self.bed.folder
-        return launch(f"client {number}", host, folder, "cacheclient", command, *options, *argv)
+        name, words = f"client {number}", (command, *options, *argv)
+        return launch(name, host, folder, "cacheclient", *words, programs=self.programs)
 
     def reports(self) -> list[Report]:
         text = self._report.read_text() if self._report.exists() else ""

@@ -14,6 +14,7 @@ from benchmarks.process import TIMEOUT, Process
 from benchmarks.product import Delivery, Deployment
 
 _ROUND_TRIP = 0.02
+_SATELLITE_ROUND_TRIP = 0.6
 _VICTIM = 7
 
 
@@ -87,6 +88,36 @@ def find_rate(
                     bench.add(f"{path}: repair", 100 * run.repair_share, "%", at_most=5)
 
 
+def satellite(bench: Bench) -> None:
+    bench.note("Only first transmissions count as use of the link.")
+    with bench.testbed(8, "20M", bench.files(8, 128 * MIB)) as bed:
+        deployment = Deployment(bed)
+        bench.place(deployment)
+        bed.lab.set_delay(_SATELLITE_ROUND_TRIP)
+        deliver = partial(deployment.deliver, bed.library.one_each(8))
+        for percent in (0, 1):
+            label = f"{percent}% loss"
+            bed.lab.set_loss(percent / 100)
+            for run in bench.deliveries(label, deliver):
+                share = 100 * run.link_share(bits_per_second("20M"))
+                bench.add(f"{label}: share of the link", share, "%", at_least=90)
+                bench.add(f"{label}: repair", 100 * run.repair_share, "%", at_most=percent + 3)
+
+
+def policer(bench: Bench) -> None:
+    with bench.testbed(4, None, bench.files(4, 64 * MIB)) as bed:
+        deployment = Deployment(bed)
+        bench.place(deployment)
+        deliver = partial(deployment.deliver, bed.library.one_each(4))
+        for label, frames in ("a bucket of one second", None), ("a bucket of 64 frames", 64):
+            bed.lab.police("40M", frames)
+            for run in bench.deliveries(label, deliver):
+                again = 100 * (run.payload_bytes / run.total("coded_bytes") - 1)
+                bench.add(f"{label}: sent again", again, "%", at_most=10)
+                share = 100 * run.link_share(bits_per_second("40M"))
+                bench.add(f"{label}: share of the limit", share, "%", at_least=85)
+
+
 def _compete(bench: Bench, deployment: Deployment, path: Route, congestion: str) -> None:
     bed, label, link = deployment.bed, f"{congestion}, {path}", bits_per_second("100M")
     with bench.attempt(label):
@@ -95,9 +126,9 @@ def _compete(bench: Bench, deployment: Deployment, path: Route, congestion: str)
             with bed.lab.tcp_flow(0, congestion, TIMEOUT) as flow:
                 run = deployment.deliver(bed.library.one_each(8), *path.options)
             share = 100 * flow.throughput(*run.interval) / link
-            bench.add(f"{label}: TCP's share", share, "%", at_least=20)
+            bench.add(f"{label}: TCP's share", share, "%", at_least=30 if path.at_switch else 20)
             ours = 100 * 8 * run.total("coded_bytes") / run.seconds / link
-            bench.add(f"{label}: codedcache's share", ours, "%")
+            bench.add(f"{label}: codedcache's share", ours, "%", at_least=30)
 
 
 def fairness(bench: Bench) -> None:
@@ -193,6 +224,10 @@ CASES = [
         "Finding 1 Gbit/s: 1 client, no cache, 256 MiB",
         partial(find_rate, rate="1G", size=256 * MIB, count=1),
     ),
+    Case(
+        "satellite", "A 600 ms round trip: 8 clients, different 128 MiB files, 20 Mbit/s", satellite
+    ),
+    Case("policer", "Dropped past 40 Mbit/s, never queued: 4 clients, 64 MiB each", policer),
     Case("fairness", "Beside a TCP flow: 8 clients, different 32 MiB files, 100 Mbit/s", fairness),
     Case("stragglers", "One bad client of 8: different 32 MiB files, 100 Mbit/s", stragglers),
 ]
