@@ -18,6 +18,13 @@ from codedcache.schemes.array import STAR, Array
 Demands = tuple[int | None, ...]
 """For each client the number of its demand, or None if it is absent."""
 
+_GOLDEN_PERMILLE = 618
+"""A stride of the golden ratio spreads any first few rows evenly over the array."""
+_CLIENTS_KEPT = 8
+"""A real client decodes only for itself. Demos decode for several, and the tables are large."""
+_CODES_KEPT = 4
+"""Rounds mostly repeat the last demand vector, and planning one tries two."""
+
 
 def interleaved(array: Array) -> Array:
     """The array with its rows spread by a stride near F × 0.618. Part of the cache format.
@@ -25,7 +32,7 @@ def interleaved(array: Array) -> Array:
     A small segment fills only the first rows. In a family's own order some clients would cache
     all of those and others none.
     """
-    stride = max(1, array.F * 618 // 1000)
+    stride = max(1, array.F * _GOLDEN_PERMILLE // 1000)
     while gcd(stride, array.F) != 1:
         stride += 1
     return array.take_rows(np.arange(array.F) * stride % array.F)
@@ -40,8 +47,8 @@ class Engine:
         self.cached = lru_cache(None)(self._cached)
         self.missing = lru_cache(None)(self._missing)
         self.labels = lru_cache(None)(self._labels)
-        self.interference = lru_cache(8)(self._interference)
-        self.code = lru_cache(4)(self._code)
+        self.interference = lru_cache(_CLIENTS_KEPT)(self._interference)
+        self.code = lru_cache(_CODES_KEPT)(self._code)
 
     def _cached(self, client: int) -> Rows:
         return np.flatnonzero(self.array.cells[:, client] == STAR)
@@ -58,8 +65,8 @@ class Engine:
         row_of = np.full(self.array.transmissions + 1, -1, np.intp)  # The extra entry is STAR's.
         row_of[self.labels(client)] = self.missing(client)
         pairs = []
-        for column in self.array.cells[self.cached(client)].T:
-            rows = row_of[column]
+        for column in self.array.cells.take(self.cached(client), axis=0).T:
+            rows = row_of.take(column)
             positions = np.flatnonzero(rows >= 0)
             pairs.append((rows[positions], positions))
         return pairs
@@ -100,9 +107,11 @@ class Code:
         for demand, clients in self._clients.items():
             matrix = packets(demand)
             for client in clients:
-                slots = self._slot[self._engine.labels(client)]
-                sent = slots >= 0
-                xor_rows(sums, slots[sent], matrix, self._engine.missing(client)[sent])
+                rows = self._engine.missing(client)
+                slots = self._slot.take(self._engine.labels(client))
+                if not (sent := slots >= 0).all():
+                    rows, slots = rows[sent], slots[sent]
+                xor_rows(sums, slots, matrix, rows)
         if sums.size == self.size:
             return sums.reshape(-1)
         return np.concatenate([sums[rows, :width].ravel() for rows, width, _ in self._blocks()])

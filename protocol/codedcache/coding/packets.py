@@ -42,7 +42,8 @@ def chosen_bytes(size: int, F: int, rows: Rows) -> int:
     width = packet_bytes(size, F)
     full, rest = divmod(size, width)
     before = int(rows.searchsorted(full))
-    return before * width + (rest if before < len(rows) and rows[before] == full else 0)
+    has_partial_row = before < len(rows) and rows[before] == full
+    return before * width + (rest if has_partial_row else 0)
 
 
 def choose(segment: Buffer, F: int, rows: Rows) -> memoryview:
@@ -58,7 +59,7 @@ def merge(size: int, F: int, *parts: tuple[Rows, Buffer]) -> memoryview:
     width = packet_bytes(size, F)
     matrix = np.empty((F, width), np.uint8)
     for rows, data in parts:
-        matrix[rows] = as_matrix(data, len(rows), width)
+        _put(matrix, rows, as_matrix(data, len(rows), width))
     return flat(matrix, size)
 
 
@@ -66,7 +67,7 @@ def copy_rows(target: Matrix, target_rows: Rows, source: Matrix, source_rows: Ro
     """target[target_rows] = source[source_rows], for matrices of one width."""
     if target.shape[1] < _WIDE:
         for batch in _batches(len(target_rows), target.shape[1]):
-            target[target_rows[batch]] = _take(source, source_rows[batch])
+            _put(target, target_rows[batch], _take(source, source_rows[batch]))
         return
     for to, origin in zip(target_rows.tolist(), source_rows.tolist(), strict=True):
         target[to] = source[origin]
@@ -80,7 +81,7 @@ def xor_rows(target: Matrix, target_rows: Rows, source: Matrix, source_rows: Row
         for batch in _batches(len(target_rows), width):
             sums = _take(target, target_rows[batch])
             sums ^= _take(source, source_rows[batch])
-            target[target_rows[batch]] = sums
+            _put(target, target_rows[batch], sums)
         return
     for to, origin in zip(target_rows.tolist(), source_rows.tolist(), strict=True):
         row = target[to]
@@ -95,3 +96,12 @@ def _batches(rows: int, width: int) -> list[slice]:
 def _take(matrix: Matrix, rows: Rows) -> Matrix:
     """`take` is faster than indexing, but first copies all of a matrix that is not contiguous."""
     return matrix.take(rows, axis=0) if matrix.flags.c_contiguous else matrix[rows]
+
+
+def _put(matrix: Matrix, rows: Rows, values: Matrix) -> None:
+    """matrix[rows] = values. It takes half the time where each row can pass as one item."""
+    if matrix.flags.c_contiguous and values.flags.c_contiguous and values.size:
+        row = np.dtype((np.void, matrix.shape[1]))
+        matrix.view(row).put(rows, values.view(row))
+    else:
+        matrix[rows] = values
