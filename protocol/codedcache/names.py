@@ -3,14 +3,20 @@
 import re
 import unicodedata
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from fnmatch import translate
+from itertools import islice
 
 from codedcache.errors import ProtocolError
 
 MAX_NAME_BYTES = 4096
 MAX_PATTERN_SETS = 32
 """Of `[` in a pattern. Each can take milliseconds to compile."""
+
+_SUGGESTIONS = 3
+_NEIGHBOURS = 1000  # On each side. Comparing spellings is too slow for all of a large library.
+_COMPARED_BYTES = 100  # From the end of a name, since the cost grows with the square.
+_ACCENTS = re.compile("[\u0300-\u036f]")
 
 
 def as_text(name: bytes) -> str:
@@ -34,19 +40,36 @@ def normalise(demand: bytes) -> bytes:
     return b"/".join(part for part in demand.split(b"/") if part not in (b"", b"."))
 
 
+def with_slashes(demand: bytes) -> bytes:
+    """The demand with Windows' separators read as ours."""
+    return normalise(demand.replace(b"\\", b"/"))
+
+
 def select(names: Sequence[bytes], demand: bytes) -> Sequence[bytes]:
     """What a demand means among sorted names: that file, else that folder, else a pattern.
 
-    If it means nothing as typed, its accents are tried composed and decomposed, which look alike.
-    A pattern past the limits matches nothing.
+    If it means nothing as typed, its accents are tried composed and decomposed, which look alike,
+    and then its backslashes as slashes. A pattern past the limits matches nothing.
     """
-    if (chosen := _select(names, demand)) or demand.isascii() or len(demand) > MAX_NAME_BYTES:
-        return chosen
-    for form in ("NFC", "NFD"):
-        spelling = as_bytes(unicodedata.normalize(form, as_text(demand)))
-        if spelling != demand and (chosen := _select(names, spelling)):
-            break
-    return chosen
+    for each in _spellings(demand):
+        if chosen := _select(names, each):
+            return chosen
+    return []
+
+
+def spelling(names: Sequence[bytes], demand: bytes) -> bytes:
+    """The form of the demand by which `select` finds something, or else the demand itself."""
+    return next((each for each in _spellings(demand) if _select(names, each)), demand)
+
+
+def _spellings(demand: bytes) -> list[bytes]:
+    if len(demand) > MAX_NAME_BYTES:
+        return [demand]
+    spellings = []
+    for typed in [demand, with_slashes(demand)] if b"\\" in demand else [demand]:
+        forms = (unicodedata.normalize(form, as_text(typed)) for form in ("NFC", "NFD"))
+        spellings += [typed, *map(as_bytes, forms)]
+    return list(dict.fromkeys(spellings))
 
 
 def _select(names: Sequence[bytes], demand: bytes) -> Sequence[bytes]:
@@ -57,11 +80,14 @@ def _select(names: Sequence[bytes], demand: bytes) -> Sequence[bytes]:
         return [demand]
     # "0" is the byte after "/".
     inside = names[bisect_left(names, demand + b"/") : bisect_left(names, demand + b"0")]
-    if inside or not re.search(rb"[*?[]", demand):
+    if inside or not _is_pattern(demand):
         return inside
-    if len(demand) > MAX_NAME_BYTES or demand.count(b"[") > MAX_PATTERN_SETS:
-        return []
     return list(filter(_pattern(demand), names))
+
+
+def _is_pattern(demand: bytes) -> bool:
+    within_limits = len(demand) <= MAX_NAME_BYTES and demand.count(b"[") <= MAX_PATTERN_SETS
+    return within_limits and re.search(rb"[*?[]", demand) is not None
 
 
 def _pattern(demand: bytes) -> Callable[[bytes], bool]:
@@ -72,15 +98,60 @@ def _pattern(demand: bytes) -> Callable[[bytes], bool]:
 
 
 def near(names: Sequence[bytes], demand: bytes) -> list[bytes]:
-    """Up to three files or folders that the demand may have meant."""
+    """Up to three files, folders or patterns that the demand may have meant."""
+    if len(demand) > MAX_NAME_BYTES:
+        return []
+    demand = with_slashes(demand)
+    suggestions: dict[bytes, None] = {}
+    for name in _same_letters(names, demand):
+        suggestions[name] = None
+        if len(suggestions) == _SUGGESTIONS:
+            break
+    return list(suggestions) or _loose_matches(names, demand) or _misspelt(names, demand)
+
+
+def _plain(name: bytes) -> bytes:
+    """Without case or accents."""
+    if name.isascii():
+        return name.lower()
+    return as_bytes(_ACCENTS.sub("", unicodedata.normalize("NFD", as_text(name))).casefold())
+
+
+def _same_letters(names: Sequence[bytes], demand: bytes) -> Iterator[bytes]:
+    """The files and folders, at any depth, that differ from the demand only in case or accents."""
+    wanted = b"/" + _plain(demand) + b"/"
+    for name in names:
+        before, found, _ = (b"/" + _plain(name) + b"/").partition(wanted)
+        if found:
+            depth = (before + found).count(b"/") - 1
+            yield b"/".join(name.split(b"/")[:depth])
+
+
+def _loose_matches(names: Sequence[bytes], demand: bytes) -> list[bytes]:
+    """For a pattern in the wrong case: the right pattern if it is evident, or what it missed."""
+    if not _is_pattern(_plain(demand)):
+        return []
+    matches = _pattern(_plain(demand))
+    missed = list(islice((name for name in names if matches(_plain(name))), _SUGGESTIONS))
+    stem, dot, ending = demand.rpartition(b".")
+    for each in (stem + dot + ending.lower(), stem + dot + ending.upper(), demand.lower()):
+        if _select(missed, each):
+            return [each]
+    return missed
+
+
+def _misspelt(names: Sequence[bytes], demand: bytes) -> list[bytes]:
+    """Looks only around the place where the demand would sort."""
     from difflib import get_close_matches
 
-    # A large library is searched only around the place where the demand would sort.
+    def compared(name: bytes) -> str:
+        return as_text(_plain(name[-_COMPARED_BYTES:]))
+
     at = bisect_left(names, demand)
-    spellings: dict[str, bytes] = {}
-    for name in names[max(0, at - 1000) : at + 1000]:
+    meanings: dict[str, bytes] = {}
+    for name in names[max(0, at - _NEIGHBOURS) : at + _NEIGHBOURS]:
         folder, _, base = name.rpartition(b"/")
-        for spelling, meaning in ((name, name), (folder, folder), (base, name)):
-            spellings.setdefault(as_text(spelling[-100:]).casefold(), meaning)
-    matches = get_close_matches(as_text(demand[-100:]).casefold(), spellings, n=6)
-    return list(dict.fromkeys(spellings[match] for match in matches))[:3]
+        for typed, meaning in ((name, name), (folder, folder), (base, name)):
+            meanings.setdefault(compared(typed), meaning)
+    matches = get_close_matches(compared(demand), meanings, n=2 * _SUGGESTIONS)
+    return list(dict.fromkeys(meanings[match] for match in matches))[:_SUGGESTIONS]

@@ -1,16 +1,45 @@
-"""Sizes, rates and shares as people type and read them, and untrusted text made safe to show."""
+"""Numbers as people type and read them, and untrusted text made safe to show."""
 
+import math
 import operator
 import re
+import unicodedata
 from fractions import Fraction
 from typing import SupportsIndex
 
 from codedcache.errors import UsageError
 
-_NUMBER = r"(\d{1,18}(?:\.\d{0,18})?|\.\d{1,18})"
-_SIZE = re.compile(_NUMBER + r"\s*(?:([kmgtp])(i?))?(b?)", re.IGNORECASE)
-_RATE = re.compile(_NUMBER + r"\s*([kKmMgG]?)(bit/s|bit|bps|b/s|B/s)?")
+_GROUPED = r"[1-9]\d{0,2}(?:[, '’_]\d{3}){1,5}"
+_NUMBER = rf"({_GROUPED}(?:\.\d{{1,18}})?|\d{{1,18}}(?:\.\d{{0,18}}|,\d{{1,18}})?|\.\d{{1,18}})"
+_SIZE = re.compile(_NUMBER + r"\s*(?:([kmgtp])(i?))?(b|bytes?)?", re.IGNORECASE)
+_RATE = re.compile(_NUMBER + r"\s*(?:([kmg])(i?))?\s*(bits?|bytes?|b)?(ps|/s|/sec)?", re.IGNORECASE)
 _SHARE = re.compile(_NUMBER + r"\s*(%|/\s*(0{0,17}[1-9]\d{0,17}))?")
+_SPAN = re.compile(_NUMBER + r"\s*([a-z]+)\s*")
+_SECONDS_IN = {
+    **dict.fromkeys(["ms", "msec"], Fraction(1, 1000)),
+    **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], Fraction(1)),
+    **dict.fromkeys(["m", "min", "mins", "minute", "minutes"], Fraction(60)),
+    **dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], Fraction(3600)),
+    **dict.fromkeys(["d", "day", "days"], Fraction(86_400)),
+}
+_LONGEST_TIME = 100  # In characters. No real one is longer, and matching stays quick.
+_SLOWEST_RATE = 12_500  # 100 kbit/s. Anything less is a number that lacks its unit.
+
+
+def visible(text: str) -> str:
+    """Pasted text without invisible marks, and with plain spaces only between its words."""
+    return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").split())
+
+
+def _number(text: str) -> Fraction:
+    """A match of _NUMBER. A comma is the decimal mark unless it can only group thousands."""
+    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text):
+        raise UsageError(
+            f"'{text}' is ambiguous; write {text.replace(',', '')} or {text.replace(',', '.')}."
+        )
+    if re.fullmatch(r"\d+,\d+", text):
+        return Fraction(text.replace(",", "."))
+    return Fraction(re.sub("[, '’_]", "", text))
 
 
 def _scale(prefix: str | None, base: int) -> int:
@@ -24,32 +53,63 @@ def whole(value: object, name: str) -> int:
     return operator.index(value)
 
 
+def parse_count(text: str) -> int:
+    """The whole number in `24`, `16,384` or `16 384`."""
+    typed = visible(text)
+    if re.fullmatch(rf"[-+]?(\d{{1,18}}|{_GROUPED})", typed):
+        return int(re.sub("[, '’_]", "", typed))
+    raise UsageError(f"'{text}' is not a whole number; write it in digits, like 24 or 16384.")
+
+
+def parse_seconds(text: str) -> float:
+    """Seconds in `1.5`, `0,5`, `30s`, `2m`, `1h 30min` or `inf`."""
+    typed = visible(text).lower()
+    if typed in ("inf", "infinity", "forever"):
+        return math.inf
+    if re.fullmatch(_NUMBER, typed):
+        return float(_number(typed))
+    spans = _SPAN.findall(typed) if len(typed) <= _LONGEST_TIME else []
+    if not spans or _SPAN.sub("", typed) or any(unit not in _SECONDS_IN for _, unit in spans):
+        raise UsageError(f"'{text}' is not a length of time; write it like 30s, 2m or 1m30s.")
+    return float(sum(_number(number) * _SECONDS_IN[unit] for number, unit in spans))
+
+
 def parse_size(text: str) -> int:
     """Bytes in `4096`, `20GB` or `64MiB`."""
-    match = _SIZE.fullmatch(text.strip())
+    match = _SIZE.fullmatch(visible(text))
     if not match:
         raise UsageError(f"'{text}' is not a size; write it like 500MB or 64MiB.")
-    return int(Fraction(match[1]) * _scale(match[2], 1024 if match[3] else 1000))
+    return int(_number(match[1]) * _scale(match[2], 1024 if match[3] else 1000))
 
 
 def parse_rate(text: str) -> float:
-    """Bytes a second in `100M` (bits a second) or `12MB/s`."""
-    match = _RATE.fullmatch(text.strip())
+    """Bytes a second in `100M` or `100 Mbps` (bits a second), or in `12MB/s` or `10MiB/s`."""
+    match = _RATE.fullmatch(visible(text))
     if not match:
         raise UsageError(f"'{text}' is not a rate; write bits a second, like 100M or 1G.")
-    rate = float(match[1]) * _scale(match[2], 1000) / (1 if match[3] == "B/s" else 8)
-    if rate < 12_500:
+    number, prefix, binary, unit, per_second = match.groups("")
+    # People write MB and MBPS for either, and mib in lower case for MiB.
+    unclear = unit == "B" and not binary and per_second in ("", "PS")
+    if unclear or (unit == "b" and binary and prefix.islower()):
+        raise UsageError(f"The rate '{text}' may be bits or bytes; write Mbit/s or MB/s.")
+    in_bytes = unit == "B" or unit.lower().startswith("byte")
+    rate = float(_number(number)) * _scale(prefix, 1024 if binary else 1000)
+    if not in_bytes:
+        rate /= 8
+    if rate < _SLOWEST_RATE:
         raise UsageError(f"The rate '{text}' is under 100 kbit/s; add a unit, like 100M.")
     return rate
 
 
 def parse_share(text: str) -> Fraction | int:
     """A share of the library (`1/2`, `0.5`, `50%`) as a Fraction, or a size (`20GB`) as an int."""
-    if match := _SHARE.fullmatch(text.strip()):
-        share = Fraction(match[1]) / (100 if match[2] == "%" else int(match[3] or 1))
+    # A word processor turns 1/2 into one character.
+    typed = re.sub("^[¼-¾⅐-⅞]$", lambda one: unicodedata.normalize("NFKC", one[0]), visible(text))
+    if match := _SHARE.fullmatch(typed.replace("\N{FRACTION SLASH}", "/")):
+        share = _number(match[1]) / (100 if match[2] == "%" else int(match[3] or 1))
         if share <= 1:
             return share
-    elif _SIZE.fullmatch(text.strip()):
+    elif _SIZE.fullmatch(typed):
         return parse_size(text)
     raise UsageError(
         f"'{text}' is not a cache share; give 0 to 1 (1/2, 0.5, 50%) or a size (20GB)."

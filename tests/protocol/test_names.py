@@ -26,6 +26,9 @@ FILMS = [b"films/old/two.mkv", b"films/one.mkv"]
         (b"r*\xff", [b"raw\xff"]),
         (b"*.MKV", []),
         (b"../films", []),
+        (b"films\\one.mkv", FILMS[1:]),
+        (b".\\films\\", FILMS),
+        (b"films\\old\\*.mkv", FILMS[:1]),
     ],
 )
 def test_a_demand_is_a_file_or_a_folder_or_a_pattern(demand, expected):
@@ -99,6 +102,27 @@ def test_near_names_are_suggested(demand, meant):
     suggestions = near(NAMES, demand)
     assert suggestions[0] == meant
     assert len(set(suggestions)) == len(suggestions) <= 3
+
+
+def test_a_name_that_really_has_a_backslash_wins():
+    assert select([b"a/b", b"a\\b"], b"a\\b") == [b"a\\b"]
+
+
+@pytest.mark.parametrize(
+    ("demand", "meant"),
+    [
+        ("Francais", "zone/Français"),
+        ("ZONE\\francais\\ete.mp4", "zone/Français/Été.mp4"),
+        ("*.MP4", "*.mp4"),
+        ("zone/Français/*.MP4", "zone/Français/*.mp4"),
+        ("*ete*", "zone/Français/Été.mp4"),
+    ],
+)
+def test_case_and_accents_are_suggested_anywhere_in_a_large_library(demand, meant):
+    names = [b"middle/%05d" % number for number in range(5000)]
+    names.append("zone/Français/Été.mp4".encode())
+    assert select(names, demand.encode()) == []
+    assert near(names, demand.encode()) == [meant.encode()]
 
 
 def test_nothing_is_suggested_when_nothing_is_near():

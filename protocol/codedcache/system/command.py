@@ -1,6 +1,7 @@
 """What both command lines share: common options, the environment, signals and exit codes."""
 
 import asyncio
+import copy
 import gc
 import inspect
 import io
@@ -20,7 +21,7 @@ from codedcache.errors import CodedCacheError, UsageError
 from codedcache.system.files import DISK_FULL
 from codedcache.system.terminal import start_logging
 from codedcache.system.tuning import reuse_freed_memory, wake_promptly
-from codedcache.units import printable
+from codedcache.units import parse_count, parse_seconds, printable
 
 T = TypeVar("T")
 _PREFIX = "CODEDCACHE_"
@@ -75,27 +76,11 @@ def main(name: str, summary: str, commands: list[Callable[..., None]]) -> None:
         if variable.startswith(_PREFIX):  # A file saved on Windows leaves a carriage return.
             os.environ[variable] = _expanded(variable.removeprefix(_PREFIX), value.rstrip("\r"))
 
-    def show_version(wanted: bool) -> None:
-        if wanted:
-            print(name, __version__)
-            raise typer.Exit
-
-    option = typer.Option("--version", callback=show_version, is_eager=True, help="Print it.")
-
-    def top(version: Annotated[bool, option] = False) -> None:
-        pass
-
-    app = typer.Typer(name=name, no_args_is_help=True, pretty_exceptions_enable=False)
-    app.callback(help=summary, epilog=_EPILOG)(top)
-    for command in commands:
-        app.command(epilog=_EPILOG)(_with_common_options(command))
-    group: Any = typer.main.get_command(app)
-    for built in group.commands.values():
-        for parameter in built.params:
-            parameter.envvar = _PREFIX + _key(parameter).upper().replace("-", "_")
-            parameter.show_envvar = False
     try:
-        group(prog_name=name)
+        # Patterns are the library's, so Windows must not match them against local files.
+        _group(name, summary, commands)(prog_name=name, windows_expand_args=False)
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
     except CodedCacheError as error:
         print("Error:", printable(str(error)), file=sys.stderr)
         sys.exit(2 if isinstance(error, UsageError) else 1)
@@ -114,6 +99,64 @@ def main(name: str, summary: str, commands: list[Callable[..., None]]) -> None:
 
 
 _EPILOG = "Any option can also come from the environment: --max-wait is CODEDCACHE_MAX_WAIT."
+
+
+def _group(name: str, summary: str, commands: list[Callable[..., None]]) -> Any:
+    def show_version(wanted: bool) -> None:
+        if wanted:
+            print(name, __version__)
+            raise typer.Exit
+
+    option = typer.Option(
+        "--version", callback=show_version, is_eager=True, help="Print the version and exit."
+    )
+
+    def top(version: Annotated[bool, option] = False) -> None:
+        pass
+
+    app = typer.Typer(
+        name=name,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["--help", "-h"]},
+    )
+    app.callback(help=summary, epilog=_EPILOG)(top)
+    for command in commands:
+        app.command(epilog=_EPILOG)(_with_common_options(command))
+    group: Any = typer.main.get_command(app)
+    for built in group.commands.values():
+        for parameter in built.params:
+            _adapt(parameter)
+    return group
+
+
+def _adapt(parameter: Any) -> None:
+    parameter.envvar = _PREFIX + _key(parameter).upper().replace("-", "_")
+    parameter.show_envvar = False
+    parameter.type = copy.copy(parameter.type)  # Parameters of one type share the object.
+    if parameter.multiple:
+        parameter.type.envvar_list_splitter = "\n"
+    if parameter.type.name.startswith("int"):
+        _read_with(parameter, int, parse_count)
+    elif parameter.type.name.startswith("float"):  # Every such option is a number of seconds.
+        _read_with(parameter, float, parse_seconds)
+
+
+def _read_with(parameter: Any, kind: type, parse: Callable[[str], float]) -> None:
+    """What Python can't read as that kind goes to `parse`. The option's range still holds."""
+    check = parameter.type.convert
+
+    def convert(value: Any, *where: Any) -> Any:
+        try:
+            number = kind(value)
+        except ValueError:
+            try:
+                number = parse(value)
+            except UsageError as error:
+                raise UsageError(f"--{_key(parameter)}: {error}") from None
+        return check(number, *where)
+
+    parameter.type.convert = convert
 
 
 def _key(parameter: Any) -> str:
@@ -137,7 +180,7 @@ def _load_config(context: typer.Context, path: Path | None) -> None:
     context.default_map = {}
     for parameter in context.command.params:
         if (value := values.get(_key(parameter))) is not None:
-            many = parameter.nargs == -1
+            many = parameter.nargs == -1 or parameter.multiple
             if isinstance(value, list) and not many:
                 raise UsageError(f"In {path}, '{_key(parameter)}' takes one value, not a list.")
             if not isinstance(value, list):

@@ -3,6 +3,7 @@
 import logging
 import sys
 import time
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -35,14 +36,42 @@ def start_logging(verbose: bool, quiet: bool) -> None:
         logger.setLevel(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
 
 
+def width(text: str) -> int:
+    """The columns that printable text takes on a terminal."""
+    return len(text) if text.isascii() else sum(map(_character_width, text))
+
+
+def _character_width(character: str) -> int:
+    if character == "\ufe0f":  # It turns the narrow symbol before it into a wide emoji.
+        return 1
+    if unicodedata.category(character) in ("Mn", "Me", "Cf"):
+        return 0
+    return 2 if unicodedata.east_asian_width(character) in ("W", "F") else 1
+
+
+def clip(text: str, columns: int) -> str:
+    """The text made printable, and cut to that width with an ellipsis."""
+    text = printable(text)
+    if width(text) <= columns:
+        return text
+    room = columns - 1
+    for at, character in enumerate(text):
+        room -= _character_width(character)
+        if room < 0:
+            return text[:at] + "…"
+    return text
+
+
 def table(rows: Iterable[Sequence[str]], align: str) -> str:
     """Columns of plain text. `align` has "<" or ">" for each."""
     cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "  ".join(f"{c:{a}{w}}" for c, a, w in zip(row, align, widths, strict=True)).rstrip()
-        for row in cells
-    )
+    widths = [max(map(width, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(_padded, row, align, widths)).rstrip() for row in cells)
+
+
+def _padded(cell: str, side: str, columns: int) -> str:
+    padding = " " * (columns - width(cell))
+    return cell + padding if side == "<" else padding + cell
 
 
 class Meter:

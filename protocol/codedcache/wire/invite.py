@@ -5,14 +5,18 @@ import re
 from typing import NamedTuple
 
 from codedcache.errors import UsageError
+from codedcache.units import visible
 
 FINGERPRINT_BYTES = 32
 SECRET_BYTES = 16
 
+_QUOTES = "\"'`‘’‚“”„«»‹›"
 _FORM = re.compile(
-    r"codedcache1://(?:\[([0-9A-Fa-f:.]{2,45}(?:%[\w.-]{1,32})?)\]|([\w.-]{1,253}))"
-    r":([0-9]{1,5})/([\w-]{64})",
-    re.ASCII,
+    rf"[{_QUOTES}<>(\[*]*(?:(?:--)?invite[:=]?[{_QUOTES}<(\[*]*)?"
+    r"codedcache1://(?:\[([0-9a-f:.]{2,45}(?:%[\w.-]{1,32})?)\]|([\w.-]{1,253}))"
+    r":([0-9]{1,5})/([\w-]{64})"
+    rf"[{_QUOTES}>)\]*.,;!/]*",
+    re.ASCII | re.IGNORECASE,
 )
 
 
@@ -26,6 +30,13 @@ def _is_host(host: str) -> bool:
     return all(0 < len(label) < 64 for label in labels) and (":" in host or "%" not in host)
 
 
+def _unbroken(text: str) -> str:
+    """Undoes what mail and documents do to a long word. An invite has no spaces of its own."""
+    lines = (line.lstrip("> ").removesuffix("\\") for line in text.splitlines())
+    joined = visible("".join(lines)).replace(" ", "")
+    return re.sub("[\N{HYPHEN}\N{NON-BREAKING HYPHEN}]", "-", joined)
+
+
 class Invite(NamedTuple):
     host: str
     port: int
@@ -35,7 +46,7 @@ class Invite(NamedTuple):
     @classmethod
     def parse(cls, text: str) -> "Invite":
         """Raises UsageError, which never repeats the text: it may hold most of a secret."""
-        match = _FORM.fullmatch(text.strip())
+        match = _FORM.fullmatch(_unbroken(text))
         if not match or not 0 < int(match[3]) < 65536 or not _is_host(match[1] or match[2]):
             raise UsageError(
                 "That is not a whole invite; copy the line that `cachesrv invite` prints, "

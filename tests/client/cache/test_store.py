@@ -1,7 +1,6 @@
 """Packs and the store, intact and damaged."""
 
 import tempfile
-from datetime import time
 from io import BytesIO
 from pathlib import Path
 
@@ -12,8 +11,7 @@ from hypothesis import strategies as st
 from cacheclient.cache import packs
 from cacheclient.cache.folder import Cache
 from cacheclient.cache.store import Reader, Store
-from cacheclient.placement.window import Window
-from codedcache import StorageError, UsageError
+from codedcache import StorageError
 from codedcache.segments import digest
 from codedcache.wire.messages import Share
 
@@ -73,17 +71,3 @@ def test_a_cache_of_a_later_format_is_left_alone(tmp_path):
     with pytest.raises(StorageError, match="upgrade"):
         Cache(tmp_path).claim(bytes(32), 0)
     assert (tmp_path / "cache.json").read_text() == '{"format": 2}'
-
-
-@pytest.mark.parametrize(
-    ("text", "hours"),
-    [("22:00-02:00", [0, 1, 22, 23]), ("9:00 - 11:30", [9, 10, 11]), ("00:00-24:00", [*range(24)])],
-)
-def test_windows(text, hours):
-    assert [hour for hour in range(24) if Window.parse(text).holds(time(hour))] == hours
-
-
-@pytest.mark.parametrize("text", ["", "22-6", "25:00-01:00", "24:30-01:00", "01:00-01:00"])
-def test_bad_windows(text):
-    with pytest.raises(UsageError):
-        Window.parse(text)

@@ -16,6 +16,25 @@ def test_an_invite_reads_back(host, port):
     assert Invite.parse(f" {invite.reveal()}\r\n") == invite
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(f"{a}{TEXT}{b}" for a, b in ['""', "''", "“”", "„“", "<>", "``", "()", ("« ", " ».")]),
+        f"{TEXT}.",
+        f"Invite: {TEXT}",
+        f'"Invite:\xa0<{TEXT}>".',
+        f"--invite {TEXT}",
+        f"{TEXT[:50]}\r\n  {TEXT[50:]}",
+        f"> {TEXT[:50]}\n> {TEXT[50:]}",
+        f"{TEXT[:50]}\\\n{TEXT[50:]}",
+        f"\ufeff{TEXT[:20]}\u200b{TEXT[20:40]}\xad{TEXT[40:]}\u200e",
+        TEXT.replace("coded", "Coded").replace("-", "\u2011"),
+    ],
+)
+def test_an_invite_as_people_paste_it(text):
+    assert Invite.parse(text) == INVITE
+
+
 def test_the_form_of_an_invite():
     invite = Invite("::1", 7, bytes(32), b"\xff" * 16)
     assert invite.reveal() == "codedcache1://[::1]:7/" + "A" * 42 + "D" + "_" * 21
@@ -31,6 +50,8 @@ def test_printing_an_invite_keeps_its_secret():
         "",
         TEXT[:-1],
         TEXT + "A",
+        TEXT[:-1] + ".",
+        f"{TEXT} {TEXT}",
         TEXT[:-1] + "é",
         TEXT.replace("codedcache1", "codedcache2"),
         TEXT.replace(":7000", ":0"),
