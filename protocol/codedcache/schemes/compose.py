@@ -36,8 +36,9 @@ class Groups:
 
     @property
     def transmissions(self) -> int:
-        last = self.base.sent(self.base.K - self.dropped)
-        return (self.count - 1) * self.base.transmissions + last
+        base = self.base
+        whole, rest = divmod(self.clients, base.K)
+        return whole * base.transmissions + (base.sent(rest) if rest else 0)
 
     def describe(self) -> str:
         text = self.base.describe()
@@ -70,7 +71,7 @@ class Layer:
 
     @property
     def F(self) -> int:
-        return self.copies * lcm(*(each.base.F for each in self.groups))
+        return self.copies * lcm(*[each.base.F for each in self.groups])
 
     @property
     def transmissions(self) -> int:

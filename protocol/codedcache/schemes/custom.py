@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from codedcache.errors import ArrayError
-from codedcache.schemes.array import Array, Cells
+from codedcache.schemes.array import STAR, Array, Cells
 from codedcache.schemes.family import Family
 from codedcache.schemes.limits import MAX_CLIENTS, MAX_CUSTOM_CELLS, MAX_PACKETS
 
@@ -68,6 +68,10 @@ class Custom(Family):
     @property
     def cache(self) -> Fraction:
         return self.array.cache
+
+    @property
+    def served(self) -> float:
+        return int(np.count_nonzero(self.array.cells != STAR)) / max(self.transmissions, 1)
 
     def parameters(self) -> dict[str, int]:
         return {"K": self.K, "F": self.F}

@@ -29,7 +29,7 @@ class Family(ABC):
     @property
     @abstractmethod
     def F(self) -> int:
-        """Packets in a file."""
+        """The number of packets that a segment is cut into."""
 
     @property
     @abstractmethod
@@ -57,6 +57,17 @@ class Family(ABC):
     @property
     def R(self) -> Fraction:
         return Fraction(self.transmissions, self.F)
+
+    @property
+    def served(self) -> float:
+        """How many clients a transmission serves, on average."""
+        lacked = self.K * (self.F - float(self.cache) * self.F)
+        return lacked / self.transmissions if self.transmissions else 0.0
+
+    @property
+    def origin(self) -> "Family":
+        """The array that this one is made from, if an operation made it, or else itself."""
+        return self
 
     def parameters(self) -> dict[str, int]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -1,7 +1,8 @@
 """A plan: the recipe for an array, with its figures known before anything is built.
 
 A spec is a plan as plain data. It is stored and sent, so a given spec builds the same cells in
-every release, and a spec that is read is checked against the limits first.
+every release, and a spec that is read is checked against the limits first. A new family
+or operation needs only a new name: a release that lacks it asks to be upgraded.
 """
 
 from collections import Counter
@@ -14,7 +15,7 @@ from codedcache.errors import SchemeError
 from codedcache.schemes.array import Array
 from codedcache.schemes.compose import Groups, Layer, stack
 from codedcache.schemes.custom import Custom
-from codedcache.schemes.families import FAMILIES
+from codedcache.schemes.families import FAMILIES, FIRST_FAMILIES
 from codedcache.schemes.family import Family
 from codedcache.schemes.limits import (
     MAX_CELLS,
@@ -24,6 +25,7 @@ from codedcache.schemes.limits import (
     MAX_WIDTH,
     most_packets,
 )
+from codedcache.schemes.rotation import MAX_TURNS, Rotation
 from codedcache.schemes.uncoded import Uncoded
 
 __all__ = ["MAX_CELLS", "MAX_CLIENTS", "MAX_CUSTOM_CELLS", "MAX_PACKETS", "Plan"]
@@ -53,7 +55,9 @@ class Plan:
                 f"The plan is too large to build: the limits are {MAX_PACKETS:,} packets "
                 f"and {MAX_CELLS:,} cells."
             )
-        if any(isinstance(base, Custom) for base in bases) and not self.base:
+        if any(isinstance(base.origin, Custom) for base in bases) and not isinstance(
+            self.base, Custom
+        ):
             raise SchemeError("A custom array cannot be grouped or stacked.")
 
     @classmethod
@@ -98,8 +102,14 @@ class Plan:
         for layer in self.layers:
             for each in layer.groups:
                 if not isinstance(each.base, Uncoded):
-                    cells[each.base.name] += layer.F * each.clients
+                    cells[each.base.origin.name] += layer.F * each.clients
         return cells.most_common(1)[0][0]
+
+    @property
+    def needs_upgrade(self) -> bool:
+        """Whether clients of the first release refuse this plan."""
+        bases = (each.base for layer in self.layers for each in layer.groups)
+        return not all(isinstance(base, (*FIRST_FAMILIES, Custom)) for base in bases)
 
     def describe(self) -> str:
         if len(self.layers) == 1:
@@ -151,7 +161,12 @@ class Plan:
 
 
 def _groups_spec(groups: Groups) -> dict[str, Any]:
-    return {"family": groups.base.name, "clients": groups.clients, **groups.base.parameters()}
+    return {"family": groups.base.name, "clients": groups.clients} | _family_spec(groups.base)
+
+
+def _family_spec(array: Family) -> dict[str, Any]:
+    base = {"base": _family_spec(array.base)} if isinstance(array, Rotation) else {}
+    return {"family": array.name, **array.parameters(), **base}
 
 
 def _read_layer(spec: dict[Any, Any]) -> Layer:
@@ -161,13 +176,26 @@ def _read_layer(spec: dict[Any, Any]) -> Layer:
 
 
 def _read_groups(spec: dict[Any, Any]) -> Groups:
+    own = {key: value for key, value in spec.items() if key != "clients"}
+    base = _read_rotation(own) if own.get("family") == Rotation.name else _read_family(own)
+    return Groups(base, _number(spec, "clients", MAX_CLIENTS))
+
+
+def _read_rotation(spec: dict[Any, Any]) -> Rotation:
+    _expect_keys(spec, "family", "K", "turns", "base")
+    if not isinstance(spec["base"], dict):
+        raise _malformed("a rotation's base must be a map")
+    K, turns = _number(spec, "K", MAX_CLIENTS), _number(spec, "turns", MAX_TURNS)
+    return Rotation(K, _read_family(spec["base"]), turns)
+
+
+def _read_family(spec: dict[Any, Any]) -> Family:
     name = spec.get("family")
     if not isinstance(name, str) or name not in FAMILIES:
         raise SchemeError("The plan names a family that this release lacks; upgrade codedcache.")
     keys = [field.name for field in fields(FAMILIES[name])]
-    _expect_keys(spec, "family", "clients", *keys)
-    base = FAMILIES[name](*(_number(spec, key, MAX_WIDTH) for key in keys))
-    return Groups(base, _number(spec, "clients", MAX_CLIENTS))
+    _expect_keys(spec, "family", *keys)
+    return FAMILIES[name](*(_number(spec, key, MAX_WIDTH) for key in keys))
 
 
 def _expect_keys(spec: dict[Any, Any], *keys: str) -> None:

@@ -2,20 +2,34 @@
 
 from difflib import get_close_matches
 from fractions import Fraction
+from functools import lru_cache
+from math import inf
 from numbers import Real
 
 from codedcache.errors import SchemeError
 from codedcache.schemes.bounded import Bounded
 from codedcache.schemes.families import FAMILIES
-from codedcache.schemes.family import Family
+from codedcache.schemes.layers import Point, Pool, Stock, all_layers, frontier, plain_layers
 from codedcache.schemes.limits import DEFAULT_MAX_PACKETS, MAX_CLIENTS, most_packets
+from codedcache.schemes.load import loads, rough_load
 from codedcache.schemes.mn import MN
 from codedcache.schemes.plan import Plan
-from codedcache.schemes.search import best_plan
+from codedcache.schemes.search import best_plans, within
 from codedcache.schemes.uncoded import Uncoded
 from codedcache.units import counted, printable, whole
 
 SCHEMES = ("auto", *FAMILIES)
+
+# Exact loads take a millisecond each, so they are worked out only for the best by estimate.
+_SHORTLIST = 24
+_RIVALS_PER_LIMIT = 3
+# At equal R, a smaller saving in a half-empty room is not worth smaller packets.
+_CLEARLY = 0.02
+# A newer array can gain a hair in R and have no twins. It must not lose this much half empty.
+_MUCH = 0.1
+# Loads that differ by less count as equal, and the plainer plan is taken.
+_NEAR_TIE = 0.002
+_ROUNDING = 1e-9
 
 
 def choose_plan(
@@ -24,12 +38,17 @@ def choose_plan(
     scheme: str = "auto",
     n: int | None = None,
     max_packets: int = DEFAULT_MAX_PACKETS,
+    *,
+    active: int | None = None,
 ) -> Plan:
     """The plan with the lowest R that caches at most `cache` and has F ≤ `max_packets`.
 
-    Ties go to the smaller F, then to `bounded`. The scheme `bounded`, which `n` implies, is the
-    paper's construction as it stands and needs a share t/K. The others are grouped, cut and
-    stacked to fit any share.
+    Ties go to a plan that every release can read, to one that is clearly better in a half-empty
+    room, to the smaller F, then to `bounded`. With `active`, it is instead the plan that sends
+    the least, on average, to that many of the clients.
+
+    The scheme `bounded`, which `n` implies, is the paper's construction as it stands and needs a
+    share t/K. The others are grouped, rotated, cut and stacked to fit any share.
     """
     clients, max_packets = whole(clients, "clients"), whole(max_packets, "max_packets")
     n = None if n is None else whole(n, "n")
@@ -39,17 +58,42 @@ def choose_plan(
     if not 0 <= cache <= 1:
         raise SchemeError(f"The cache share must be between 0 and 1, not {cache}.")
     cache = Fraction(*map(int, Fraction(cache).as_integer_ratio()))  # It may hold numpy integers.
+    if active is not None:
+        check_active(active := whole(active, "active"), clients)
     limit = min(max_packets, most_packets(clients))
     if scheme == Bounded.name or n is not None:
         return Plan.of(_choose_bounded(clients, cache, n, limit))
-    if scheme != "auto":
-        return best_plan(clients, cache, _alone(scheme), limit)
-    # The search is not exhaustive, so a family can do better alone than in the common pool.
-    pools = [tuple(FAMILIES.values()), *(_alone(x) for x in FAMILIES if x != Bounded.name)]
-    plan = min((best_plan(clients, cache, x, limit) for x in pools), key=lambda x: (x.R, x.F))
-    if isinstance(plan.base, MN):
-        return Plan.of(Bounded(clients, plan.base.t, plan.base.t))
-    return plan
+    plan = _for_a_full_room(clients, cache, scheme, limit)
+    if active is not None and active < clients:
+        points = _frontier_for(clients, scheme, limit, active)
+        plan = _lightest([plan, *best_plans(points, cache, limit, _SHORTLIST)], active, _NEAR_TIE)
+    return _named(plan, scheme)
+
+
+def rivals(clients: int, cache: Fraction, scheme: str, limit: int, active: int) -> list[Plan]:
+    """The plans worth weighing where a large F has a price: the best under ever lower limits."""
+    if scheme == Bounded.name:
+        return [Plan.of(x) for x in bounded_settings(clients, cache) if limit >= x.F]
+    points = _frontier_for(clients, scheme, limit, active)
+    plans = []
+    while limit:
+        plans += best_plans(points, cache, limit, _RIVALS_PER_LIMIT)
+        limit = 1 << (limit - 1).bit_length() >> 1  # The next power of two below.
+    return [_named(plan, scheme) for plan in dict.fromkeys(plans)]
+
+
+def corners(clients: int, scheme: str, limit: int, active: int) -> list[Plan]:
+    """The best single layer for each share that sends less than any smaller share does."""
+    best: list[Point] = []
+    for point in _frontier_for(clients, scheme, limit, active):
+        if not best or point.R < best[-1].R:
+            best.append(point)
+    return [_named(Plan((point.layer,)), scheme) for point in best]
+
+
+def check_active(active: int, clients: int) -> None:
+    if not 1 <= active <= clients:
+        raise SchemeError(f"--active must be from 1 to the {clients} of --clients, not {active}.")
 
 
 def check_request(clients: int, scheme: str, n: int | None, max_packets: int) -> None:
@@ -80,9 +124,64 @@ def bounded_settings(clients: int, cache: Fraction) -> list[Bounded]:
     return [Bounded(clients, int(t), n) for n in range(int(t) + 1)]
 
 
-def _alone(scheme: str) -> tuple[type[Family], ...]:
-    """One family, with uncoded packets for the shares beyond its own."""
+def _pool(scheme: str) -> Pool:
+    """All families, or one with uncoded packets for the shares beyond its own."""
+    if scheme == "auto":
+        return tuple(FAMILIES.values())
     return tuple(dict.fromkeys((FAMILIES[scheme], Uncoded)))
+
+
+def _for_a_full_room(clients: int, cache: Fraction, scheme: str, limit: int) -> Plan:
+    # The search is not exhaustive, so a family can do better alone than in the common pool.
+    alone = [x for x in FAMILIES if x != Bounded.name] if scheme == "auto" else []
+    pools = [_pool(x) for x in (scheme, *alone)]
+    plain = _lowest_rate([plain_layers(clients, x, limit) for x in pools], cache, limit, [])
+    stocks = [all_layers(clients, x, limit) for x in pools]
+    plan = _lowest_rate(stocks, cache, limit, [plain])
+    half = (clients + 1) // 2
+    if plan.R < plain.R < plan.R * (1 + _CLEARLY):
+        plan = _lightest([plan, plain], half, _MUCH)
+    ties = [p for p in stocks[0].points if float(plan.R) == p.R and within(p, cache)]
+    plans = [plan, *(Plan((p.layer,)) for p in sorted(ties, key=lambda p: p.F)[:_SHORTLIST])]
+    return _lightest([x for x in plans if not x.needs_upgrade] or plans, half, _CLEARLY)
+
+
+def _lowest_rate(stocks: list[Stock], cache: Fraction, limit: int, known: list[Plan]) -> Plan:
+    plans = list(known)
+    for stock in stocks:
+        to_beat = min((float(plan.R) for plan in plans), default=inf)
+        plans.append(best_plans(stock.frontier, cache, limit, to_beat=to_beat)[0])
+    return min(plans, key=lambda plan: (plan.R, plan.needs_upgrade, plan.F))
+
+
+def _lightest(plans: list[Plan], active: int, margin: float) -> Plan:
+    """The first plan, or else the plainest, that sends within `margin` of the least."""
+    sent = [loads(plan)[active] for plan in plans]
+    enough = min(sent) * (1 + margin) + _ROUNDING
+    near = [plan for plan, load in zip(plans, sent, strict=True) if load <= enough]
+    return min(near, key=lambda plan: (plan is not plans[0], plan.needs_upgrade, plan.F))
+
+
+@lru_cache(8)
+def _frontier_for(clients: int, scheme: str, limit: int, active: int) -> list[Point]:
+    """The frontier with each R replaced by roughly what this many clients are sent."""
+    stock = all_layers(clients, _pool(scheme), limit)
+    if active == clients:
+        return stock.frontier
+    # Two kinds of group have fewer twins, so one that is not ahead in R is not ahead here.
+    points = [p for p in stock.points if len(p.layer.groups) == 1]
+    points += [p for p in stock.frontier if len(p.layer.groups) > 1]
+    sent = (rough_load(p.layer, active / clients) for p in points)
+    return frontier(
+        p._replace(R=R, transmissions=R * p.F) for p, R in zip(points, sent, strict=True)
+    )
+
+
+def _named(plan: Plan, scheme: str) -> Plan:
+    """Left to choose, call an array that is both `mn` and the paper's by the paper's name."""
+    if scheme == "auto" and isinstance(plan.base, MN):
+        return Plan.of(Bounded(plan.K, plan.base.t, plan.base.t))
+    return plan
 
 
 def _choose_bounded(clients: int, cache: Fraction, n: int | None, limit: int) -> Bounded:

@@ -32,6 +32,8 @@ MIXED = spec(
     (3, groups("uncoded", 3, K=1, cached=0), groups("bounded", 7, K=8, t=4, n=1)),
 )
 
+ROTATED = spec((1, groups("rotation", 11, K=11, turns=3, base={"family": "mn", "K": 4, "t": 2})))
+
 
 def check_figures(plan):
     array = plan.build()
@@ -83,6 +85,9 @@ def test_the_cases_that_maddah_ali_and_niesen_published(K, t, sent):
         (spec((1, groups("mn", 9, K=9, t=3))), "7aaabc7efe60d93d"),
         (spec((1, groups("yan", 12, K=12, q=3, large=0))), "f5aa9136ab851f54"),
         (spec((1, groups("yan", 12, K=12, q=4, large=1))), "1b91ea3b6605e4e2"),
+        (spec((1, groups("grid", 27, K=27, q=3))), "bec82de4dcefbe30"),
+        (spec((1, groups("subsets", 15, K=15, b=2))), "b45f215ffc12f040"),
+        (ROTATED, "d4228db9200ad551"),
         (MIXED, "0f33896ea139d318"),
     ],
 )
@@ -114,6 +119,9 @@ def test_the_largest_custom_array_fits_24_mib():
         (None, "not a map"),
         (MIXED | {"version": 2}, "format 2"),
         (spec((1, groups("other", 4, K=4))), "family"),
+        (spec((1, groups("rotation", 5, K=5, turns=2, base={"family": "rotation"}))), "family"),
+        (spec((1, groups("grid", 256, K=512, q=2))), "too large"),
+        (spec((1, groups("subsets", 9, K=9, b=1))), r"K = C\(n, 2\)"),
         (spec((1, groups("mn", 50, K=50, t=25))), "too large"),
         (spec((1, groups("mn", 1, K=500, t=2))), "too large"),
         (spec((200_000, groups("uncoded", 256, K=1, cached=0))), "too large"),
@@ -140,7 +148,7 @@ def test_a_mutated_spec_builds_or_is_refused():
     rng, built = random.Random(0), 0
     odd = [None, True, -1, 257, 513, 2**64, 1.0, "", "é", "mn", "AP8=", b"x", [], [[]], {}, [{}]]
     for _ in range(3000):
-        mutant = copy.deepcopy(rng.choice([MIXED, Plan.of(MN(2, 1).build()).to_spec()]))
+        mutant = copy.deepcopy(rng.choice([MIXED, ROTATED, Plan.of(MN(2, 1).build()).to_spec()]))
         for _ in range(rng.randint(1, 2)):
             node, key = rng.choice(list(slots(mutant)))
             if rng.random() < 0.1:

@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 
 from codedcache.errors import SchemeError
 from codedcache.schemes.families import FAMILIES
+from codedcache.schemes.layers import all_layers
+from codedcache.schemes.load import loads
 from codedcache.schemes.mn import optimum
 from codedcache.schemes.plan import Plan
 from codedcache.schemes.planner import choose_plan
-from codedcache.schemes.search import frontier
 from schemes.scheme_strategies import repeatable
 
 HALF = Fraction(1, 2)
@@ -41,6 +42,37 @@ def test_auto_is_never_behind_a_family():
         assert min(choose_plan(43, share, x).R for x in FAMILIES) >= choose_plan(43, share).R
 
 
+@pytest.mark.parametrize(
+    ("K", "share", "F", "R", "needs_upgrade"),
+    [
+        (33, "1/4", 16_384, "15/4", False),
+        (40, "1/5", 9375, "16/3", True),
+        (40, "1/4", 8192, "9/2", True),
+        (45, "1/3", 3888, "3", True),
+        (80, "1/4", 16_384, "6", True),
+        (100, "1/5", 5000, "10", True),
+        (153, "25/51", 8568, "26/7", True),
+    ],
+)
+def test_rotation_grid_subsets_and_a_cut_tail(K, share, F, R, needs_upgrade):
+    plan = choose_plan(K, Fraction(share))
+    array = Plan.from_spec(plan.to_spec()).build()
+    array.validate()
+    assert (array.F, str(array.R), str(array.cache)) == (F, R, share)
+    assert plan.needs_upgrade == needs_upgrade
+
+
+def test_a_hair_of_r_is_not_worth_losing_all_twins():
+    assert choose_plan(128, Fraction(1, 4)).describe() == "4 groups of yan(K=32, share=1/4)"
+
+
+@pytest.mark.parametrize(("K", "share", "active"), [(50, "1/2", 12), (100, "37/100", 20)])
+def test_planning_for_a_few_clients_sends_them_less(K, share, active):
+    full, few = (choose_plan(K, Fraction(share), active=x) for x in (None, active))
+    assert loads(few)[active] < 0.97 * loads(full)[active]
+    assert few.cache <= Fraction(share)
+
+
 def test_ties_go_to_the_smaller_f_and_then_to_bounded():
     summary = choose_plan(8, HALF).summary()
     assert summary == summary | {"scheme": "bounded", "t": 4, "n": 4, "F": 70, "R": "4/5"}
@@ -51,7 +83,7 @@ def test_ties_go_to_the_smaller_f_and_then_to_bounded():
 @given(
     st.integers(1, 256),
     st.fractions(0, 1, max_denominator=1000),
-    st.sampled_from(["auto", "mn", "yan", "uncoded"]),
+    st.sampled_from(["auto", "mn", "yan", "grid", "subsets", "uncoded"]),
     st.sampled_from([1, 7, 100, 2000]),
 )
 def test_any_request_has_a_valid_plan_within_its_limits(K, share, scheme, limit):
@@ -78,7 +110,7 @@ def test_memory_sharing_reaches_the_optimum_between_corner_points(K):
 
 @pytest.mark.parametrize(("K", "limit"), [(5, 12), (9, 25), (14, 30)])
 def test_the_search_finds_the_best_mix_of_two_layers(K, limit):
-    layers = frontier(K, tuple(FAMILIES.values()), limit)
+    layers = all_layers(K, tuple(FAMILIES.values()), limit).frontier
     mixes = {
         (a * x.stars + b * y.stars, a * x.transmissions + b * y.transmissions, a * x.F + b * y.F)
         for x, y in product(layers, repeat=2)
