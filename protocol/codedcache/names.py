@@ -16,6 +16,7 @@ MAX_PATTERN_SETS = 32
 _SUGGESTIONS = 3
 _NEIGHBOURS = 1000  # On each side. Comparing spellings is too slow for all of a large library.
 _COMPARED_BYTES = 100  # From the end of a name, since the cost grows with the square.
+_BATCH = 1000  # Names that are searched as one string, which is far quicker than one by one.
 _ACCENTS = re.compile("[\u0300-\u036f]")
 
 
@@ -117,10 +118,18 @@ def _plain(name: bytes) -> bytes:
     return as_bytes(_ACCENTS.sub("", unicodedata.normalize("NFD", as_text(name))).casefold())
 
 
+def _likely(names: Sequence[bytes], letters: bytes) -> Iterator[bytes]:
+    """All names whose plain form has those letters in it, and some of their neighbours."""
+    for at in range(0, len(names), _BATCH):
+        batch = names[at : at + _BATCH]
+        if letters in _plain(b"\0".join(batch)):
+            yield from batch
+
+
 def _same_letters(names: Sequence[bytes], demand: bytes) -> Iterator[bytes]:
     """The files and folders, at any depth, that differ from the demand only in case or accents."""
     wanted = b"/" + _plain(demand) + b"/"
-    for name in names:
+    for name in _likely(names, _plain(demand)):
         before, found, _ = (b"/" + _plain(name) + b"/").partition(wanted)
         if found:
             depth = (before + found).count(b"/") - 1
@@ -132,7 +141,8 @@ def _loose_matches(names: Sequence[bytes], demand: bytes) -> list[bytes]:
     if not _is_pattern(_plain(demand)):
         return []
     matches = _pattern(_plain(demand))
-    missed = list(islice((name for name in names if matches(_plain(name))), _SUGGESTIONS))
+    likely = _likely(names, re.split(rb"[]*?]", _plain(demand))[-1])
+    missed = list(islice((name for name in likely if matches(_plain(name))), _SUGGESTIONS))
     stem, dot, ending = demand.rpartition(b".")
     for each in (stem + dot + ending.lower(), stem + dot + ending.upper(), demand.lower()):
         if _select(missed, each):

@@ -13,6 +13,7 @@ import time
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 
 from cacheclient.outputs.content import Version
@@ -46,7 +47,6 @@ class Written:
     def __init__(self, record: Path, folder: Path, needed: bool) -> None:
         self._record = record
         self._folder = folder
-        self._real_folder = os.path.realpath(folder)
         self._level = logging.WARNING if needed else logging.DEBUG
         self._lock = threading.Lock()
         self._database: sqlite3.Connection | None = None
@@ -61,8 +61,8 @@ class Written:
 
     def add(self, files: Sequence[tuple[str, Version]], alone: bool = False) -> None:
         """Records each path's version, beside its other versions or alone."""
-        rows = [(self._key(path), *version) for path, version in files]
         with self._guard():
+            rows = [(self._key(path), *version) for path, version in files]
             if rows and (database := self._connection()):
                 with database:
                     if alone:
@@ -70,6 +70,10 @@ class Written:
                     else:
                         database.executemany(_DELETE_VERSION, rows)
                     database.executemany(_INSERT, rows)
+
+    @cached_property
+    def _real_folder(self) -> str:
+        return os.path.realpath(self._folder)
 
     def _key(self, path: str) -> bytes:
         whole = os.path.join(self._real_folder, os.path.relpath(path, self._folder))

@@ -23,11 +23,17 @@ _MARKS = (  # UTF-32's first, since one of them starts with UTF-16's.
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_TOKEN = re.compile(
-    r"""(?P<kept>\#.*|"{3}(?s:\\.|[^\\])*?"{3,5}|'{3}(?s:.)*?'{3,5}|"(?:\\.|[^"\\\n])*"|'.*?')"""
-    r"|[“”„](?P<double>[^“”\"\n]*)[“”\"]|[‘’](?P<single>[^‘’'\n]*)[‘’']"
-    r"|[^\S\n]|[\u200b-\u200f\u2060\ufeff\udca0\x1a]"
+_CURLY = r"[“”„](?P<double>[^“”\"\n]*)[“”\"]|[‘’](?P<single>[^‘’'\n]*)[‘’']"
+_ODD_SPACE = r"[^\S\n]|[\u200b-\u200f\u2060\ufeff\udca0\x1a]"
+_KEPT = (
+    r"#.*",
+    r'"""(?s:\\.|[^\\])*?(?:"{3,5}|\\?\Z)',
+    r"'{3}(?s:.)*?(?:'{3,5}|\Z)",
+    r'"(?:\\.|[^"\\\n])*"',
+    r"'.*?'",
+    r"[\"'“”„‘’].*",  # Never closed. Taking the rest of the line keeps the search linear.
 )
+_TOKEN = re.compile(f"{_CURLY}|{_ODD_SPACE}|(?P<kept>{'|'.join(_KEPT)})")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 # What TOML's escapes make of "C:\temp", "\\nas\films" and ".\new".
 _MANGLED_PATH = re.compile(r"([A-Za-z]:.*|\\.*|\.\.?|~)[\b\t\n\f\r]")
