@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -54,13 +55,22 @@ def read_config(path: Path, command: str, options: Mapping[str, set[str]]) -> di
         if name not in options:
             raise UsageError(f"{path} has an unknown table [{name}]{_hint(name, options)}")
         tables[name] = _checked(path, table, options[name])
-    own = tables.get(command, {})
+    own, serve = tables.get(command, {}), tables.get("serve", {})
     shared = _FROM_SERVE.get(command, set()) | {"state-dir"}
     if "scheme" in own:
         shared.discard("n")  # It belongs to the scheme that is overridden.
-    values |= {key: value for key, value in tables.get("serve", {}).items() if key in shared}
+    if "library" in shared and not _has_files(str(serve.get("library", ""))):
+        shared.discard("library")  # A plan is often made before the library, or far from it.
+    values |= {key: value for key, value in serve.items() if key in shared}
     values |= own
     return {key: value for key, value in values.items() if key in options[command]}
+
+
+def _has_files(folder: str) -> bool:
+    try:
+        return any(not name.startswith(".") for name in os.listdir(os.path.expanduser(folder)))
+    except (OSError, ValueError):
+        return False
 
 
 def _read(path: Path) -> str:

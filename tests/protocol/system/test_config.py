@@ -72,7 +72,9 @@ def test_a_bare_value_gets_advice_and_is_not_repeated(read):
         ("status", {"state-dir": "state"}),
     ],
 )
-def test_what_other_commands_take_from_serve(read, command, values):
+def test_what_other_commands_take_from_serve(read, command, values, tmp_path, monkeypatch):
+    (tmp_path / "films" / "old").mkdir(parents=True)
+    monkeypatch.chdir(tmp_path)
     text = """
         clients = 2
         [plan]
@@ -86,3 +88,9 @@ def test_what_other_commands_take_from_serve(read, command, values):
         host = "a"
     """
     assert read(text, command) == values
+
+
+async def test_the_example_is_planned_on_a_machine_without_its_library(rig, pytestconfig):
+    example = (pytestconfig.rootpath / "examples" / "server.toml").read_text()
+    (rig.folder / "c.toml").write_text(example.replace("/srv/library", "absent"))
+    assert (await rig.run("cachesrv", "plan", "--config", "c.toml", "--json")).json["K"] == 24
