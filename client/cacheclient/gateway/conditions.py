@@ -1,8 +1,7 @@
 """Which bytes of a file a request means, by its Range and its conditions (RFC 9110, 13 and 14)."""
 
 import re
-from datetime import datetime
-from email.utils import formatdate
+from email.utils import formatdate, mktime_tz, parsedate_tz
 from typing import NamedTuple
 
 from aiohttp import ETag
@@ -37,15 +36,17 @@ class Selection(NamedTuple):
 
 def select(request: BaseRequest, version: Version) -> Selection:
     """Several ranges, or a malformed one, get the whole file, as the standard allows."""
+    unmodified_since = _date(request, "If-Unmodified-Since")
+    modified_since = _date(request, "If-Modified-Since")
     if request.if_match is not None:
         if not _among(version, tuple(tag for tag in request.if_match if not tag.is_weak)):
             return Selection(412)
-    elif request.if_unmodified_since and _newer(version, request.if_unmodified_since):
+    elif unmodified_since is not None and version.modified > unmodified_since:
         return Selection(412)
     if request.if_none_match is not None:
         if _among(version, request.if_none_match):
             return Selection(304)
-    elif request.if_modified_since and not _newer(version, request.if_modified_since):
+    elif modified_since is not None and version.modified <= modified_since:
         return Selection(304)
     match = _RANGE.fullmatch(request.headers.get("Range", ""))
     if match and _may_resume(request, version):
@@ -57,16 +58,20 @@ def _among(version: Version, tags: tuple[ETag, ...]) -> bool:
     return any(tag.value in ("*", version.tag) for tag in tags)
 
 
-def _newer(version: Version, date: datetime) -> bool:
-    return version.modified > date.timestamp()
+def _date(request: BaseRequest, header: str) -> int | None:
+    """None unless the header holds a date. aiohttp's own reading fails on a huge year."""
+    try:
+        fields = parsedate_tz(request.headers.get(header, ""))
+        return mktime_tz(fields) if fields else None
+    except (ValueError, OverflowError):
+        return None
 
 
 def _may_resume(request: BaseRequest, version: Version) -> bool:
     if request.headers.get("If-Range") in (None, f'"{version.tag}"'):
         return True
     # Every date before 1970 reads as 0, which therefore tells no version from another.
-    date = request.if_range
-    return date is not None and 0 < version.modified == date.timestamp()
+    return version.modified > 0 and version.modified == _date(request, "If-Range")
 
 
 def _range(first: str, last: str, size: int) -> Selection:

@@ -87,6 +87,7 @@ async def _list(source: Source, request: BaseRequest) -> Response:
     return web.as_json(
         {
             "folder": printable(as_text(folder)),
+            "most": PAGE_ITEMS,
             "total": listing.total,
             "files": listing.files,
             "size": listing.size,
