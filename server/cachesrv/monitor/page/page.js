@@ -51,10 +51,14 @@ function showWarnings(warnings) {
 function showRates({ time, bits_per_second: link, unicast_bits_per_second: unicast }) {
   say($("rate"), rate(link));
   say($("unicast"), rate(unicast));
-  say($("gain"), link && unicast ? `${(unicast / link).toFixed(1)}×` : "–");
 
   samples = samples.filter((each) => each.time >= time - CHART_SECONDS && each.time < time);
   samples.push({ time, link, unicast });
+  // Rounds come in bursts, so the gain of one moment says little.
+  const sum = (series) => samples.reduce((total, each) => total + each[series], 0);
+  const gain = sum("link") && sum("unicast") / sum("link");
+  say($("gain"), gain ? `${gain.toFixed(1)}×` : "–");
+
   const peak = Math.max(...samples.flatMap((each) => [each.link, each.unicast]));
   const top = HEADROOM * Math.max(LEAST_SCALE, peak);
   const x = (sample) => 100 - (100 * (time - sample.time)) / CHART_SECONDS;
