@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from fractions import Fraction
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from codedcache.errors import SchemeError
 from codedcache.schemes.array import Array, Cells
@@ -75,6 +75,18 @@ class Family(ABC):
     def describe(self) -> str:
         values = ", ".join(f"{key}={value}" for key, value in self.parameters().items())
         return f"{self.name}({values})"
+
+    def summary(self) -> dict[str, Any]:
+        """The fields of `Plan.summary`, which an array too large for a plan has too."""
+        return {
+            "scheme": self.origin.name,
+            "F": self.F,
+            "transmissions": self.transmissions,
+            "cache": str(self.cache),
+            "R": str(self.R),
+            **self.parameters(),
+            "description": self.describe(),
+        }
 
     def build(self) -> Array:
         if most_packets(self.K) < self.F:

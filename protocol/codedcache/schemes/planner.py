@@ -83,12 +83,15 @@ def rivals(clients: int, cache: Fraction, scheme: str, limit: int, active: int) 
 
 
 def corners(clients: int, scheme: str, limit: int, active: int) -> list[Plan]:
-    """The best single layer for each share that sends less than any smaller share does."""
-    best: list[Point] = []
+    """The single layers at the corners of the best trade between share and load."""
+    hull: list[Point] = []
     for point in _frontier_for(clients, scheme, limit, active):
-        if not best or point.R < best[-1].R:
-            best.append(point)
-    return [_named(Plan((point.layer,)), scheme) for point in best]
+        if hull and point.R >= hull[-1].R:
+            continue
+        while len(hull) > 1 and _slope(hull[-2], hull[-1]) > _slope(hull[-1], point):
+            hull.pop()
+        hull.append(point)
+    return [_named(Plan((point.layer,)), scheme) for point in hull]
 
 
 def check_active(active: int, clients: int) -> None:
@@ -175,6 +178,10 @@ def _frontier_for(clients: int, scheme: str, limit: int, active: int) -> list[Po
     return frontier(
         p._replace(R=R, transmissions=R * p.F) for p, R in zip(points, sent, strict=True)
     )
+
+
+def _slope(left: Point, right: Point) -> float:
+    return (right.R - left.R) / (right.share - left.share)
 
 
 def _named(plan: Plan, scheme: str) -> Plan:

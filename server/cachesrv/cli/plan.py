@@ -1,30 +1,36 @@
 """`cachesrv plan`, and the scheme options that it shares with other commands."""
 
 import json
-import textwrap
-from fractions import Fraction
+import os
+from collections.abc import Iterable
+from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from codedcache.errors import CodedCacheError
-from codedcache.units import counted, format_size, printable
+from cachesrv.cli import plan_text
+from codedcache.errors import CodedCacheError, UsageError
+from codedcache.units import parse_rate, printable
 
 if TYPE_CHECKING:
-    from cachesrv.setup.planning import Candidate
-    from codedcache.schemes.plan import Plan
+    from cachesrv.setup.survey import Survey
 
 Clients = Annotated[
     int | None,
-    typer.Option("--clients", metavar="K", help="From 1 to 256; by default 4, or 8 for demo."),
+    typer.Option(
+        "--clients",
+        metavar="K",
+        help="Plan for this many clients, from 1 to 256. The default is 4, or 8 for demo.",
+    ),
 ]
 Cache = Annotated[
     str | None,
     typer.Option(
         "--cache",
         metavar="SHARE",
-        help="How much of the library a client caches: 1/2 (the default), 0.5, 50% or 20GB.",
+        help="Let each client cache this much of the library: a share such as 1/4, 0.25 or "
+        "25%, or a size such as 20GB. The default is 1/2.",
     ),
 ]
 Scheme = Annotated[
@@ -32,7 +38,8 @@ Scheme = Annotated[
     typer.Option(
         "--scheme",
         metavar="NAME",
-        help="auto (the default), bounded, mn, yan, uncoded, or an array in FILE.csv.",
+        help="Use this scheme: bounded, mn, yan, grid, subsets, uncoded, or an array in a "
+        "CSV file. The default, auto, takes the one that sends the least.",
     ),
 ]
 N = Annotated[
@@ -40,13 +47,15 @@ N = Annotated[
     typer.Option(
         "--n",
         metavar="N",
-        help="The paper's n: larger sends less and needs more packets. Implies --scheme bounded.",
+        help="Use the paper's scheme with this n. A larger n sends less and needs more packets.",
     ),
 ]
 MaxPackets = Annotated[
     int | None,
     typer.Option(
-        "--max-packets", metavar="F", help="Most packets in a segment (16384 by default)."
+        "--max-packets",
+        metavar="F",
+        help="Cut a segment into at most this many packets. The default is 16384.",
     ),
 ]
 Active = Annotated[
@@ -70,117 +79,123 @@ Popularity = Annotated[
 def plan(
     library: Annotated[
         Path | None,
-        typer.Argument(metavar="LIBRARY", help="A library folder, to show caches in bytes."),
+        typer.Argument(
+            metavar="LIBRARY", help="Fit the plan to the files in this folder, and forecast it."
+        ),
     ] = None,
     clients: Clients = None,
     cache: Cache = None,
+    t: Annotated[
+        int | None,
+        typer.Option("--t", metavar="T", help="Give the share as the paper does, as t/K."),
+    ] = None,
     scheme: Scheme = None,
     n: N = None,
     max_packets: MaxPackets = None,
+    active: Active = None,
+    popularity: Popularity = None,
+    link: Annotated[
+        str | None,
+        typer.Option(
+            metavar="RATE",
+            help="Forecast for a link of this many bits a second. The default is 100M.",
+        ),
+    ] = None,
+    extra_clients: Annotated[
+        int,
+        typer.Option(
+            metavar="N", min=0, help="Compare admitting N more clients as twins with a new plan."
+        ),
+    ] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     export: Annotated[
         Path | None, typer.Option(metavar="FILE.csv", help="Write the chosen array.")
+    ] = None,
+    export_sets: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.csv", help="Write each row's set S and each label's set T."),
     ] = None,
     plot: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Draw R against F, as .png, .svg or .pdf."),
     ] = None,
 ) -> None:
-    """Compare the schemes for a number of clients and a cache size."""
-    from cachesrv.setup import planning
-    from codedcache.schemes.mn import optimum
+    """Compare the schemes for a room, and say what the best one would cost and save."""
+    from cachesrv.setup.popularity import read_popularity
+    from cachesrv.setup.survey import Question, survey
 
-    size = None
-    if library is not None:
-        from cachesrv.library.scan import library_bytes
+    rate = None if link is None else parse_rate(link)
+    sizes, counts = None if library is None else _sizes(library), None
+    if popularity is not None:
+        if sizes is None:
+            raise UsageError("--popularity names files, so name the library folder too.")
+        counts = read_popularity(popularity, sizes)
+    found = survey(
+        Question(
+            clients, cache, t, scheme, n, max_packets, active, sizes, counts, rate, extra_clients
+        )
+    )
+    _write_files(found, export, export_sets, plot)
+    typer.echo(json.dumps(_summary(found)) if as_json else plan_text.report(found))
 
-        size = library_bytes(library)
-    chosen = planning.resolve_plan(clients, cache, scheme, n, max_packets, size)
-    paper = scheme == "bounded" or n is not None
-    exact = paper or chosen.scheme == "custom"
-    share = chosen.cache if exact else planning.resolve_share(cache, size)
-    limit = planning.packet_limit(chosen.K, max_packets)
-    if paper and n is None:
-        candidates = planning.compare_n(chosen, limit)
-    else:
-        candidates = planning.compare_families(chosen, share, limit)
 
+def _sizes(library: Path) -> dict[bytes, int]:
+    from cachesrv.library import scan
+
+    scan.check_folder(library)
+    sizes = {name: stamp.size for name, stamp in scan.walk(library, lambda name, why: None)}
+    if not sizes:
+        raise UsageError(f"The library {library} has no files to serve; put some in it first.")
+    return sizes
+
+
+def _summary(found: "Survey") -> dict[str, Any]:
+    x = found.chosen
+    summary = x.summary() | {"optimum": str(found.optimum), "fits": found.plan is not None}
+    if found.plan:
+        summary |= {"needs_upgrade": found.plan.needs_upgrade, "expected_files": found.load}
+    if found.library_bytes is not None:
+        held = found.forecast.disk_bytes if found.forecast else x.cache * found.library_bytes
+        summary |= {"library_bytes": found.library_bytes, "cache_bytes": int(held)}
+    if found.disk_read is not None:
+        summary["forecast"] = (asdict(found.forecast) if found.forecast else {}) | {
+            "link_bits_per_second": round(8 * found.link),
+            "disk_read_bytes_per_second": round(found.disk_read),
+        }
+    if found.growth:
+        summary["extra_clients"] = asdict(found.growth)
+    return summary | {"candidates": [each.summary() for each in found.candidates]}
+
+
+def _write_files(
+    found: "Survey", export: Path | None, export_sets: Path | None, plot: Path | None
+) -> None:
+    from codedcache.schemes.csvfile import write_array
+    from codedcache.schemes.sets import write_sets
+
+    if export and export_sets and os.path.realpath(export) == os.path.realpath(export_sets):
+        raise UsageError("--export and --export-sets name the same file; give each its own.")
+    array = found.chosen.build() if export or export_sets else None
     if plot is not None:
         from cachesrv.experiments import plots
 
-        plots.check_path(plot, beside=export)
-        if paper:
-            plots.plot_bounded(plot, chosen)
-        else:
-            plots.plot_families(plot, chosen, share, limit)
+        for table in (export, export_sets):
+            plots.check_path(plot, beside=table)
+        if found.paper:
+            plots.plot_bounded(plot, found.paper)
+        elif found.plan:
+            plots.plot_families(plot, found.plan, found.share, found.limit)
         typer.echo(f"Wrote the plot to {printable(str(plot))}.", err=True)
-    if export is not None:
-        _export(chosen, export)
-        typer.echo(f"Wrote the array to {printable(str(export))}.", err=True)
-
-    best = optimum(chosen.K, share)
-    if as_json:
-        summary = chosen.summary() | {"optimum": str(best)}
-        if size is not None:
-            summary |= {"library_bytes": size, "cache_bytes": int(chosen.cache * size)}
-        typer.echo(json.dumps(summary | {"candidates": [each.summary() for each in candidates]}))
-        return
-    of_library = "the library" if size is None else f"a library of {format_size(size)}"
-    heading = f"{counted(chosen.K, 'client')}, caching up to {_share(share)} of {of_library}"
-    paragraphs = [
-        textwrap.fill(f"{heading}; at most {counted(limit, 'packet')}.", 79),
-        _table(candidates, share, size),
-        _verdict(chosen, best),
-    ]
-    typer.echo("\n\n".join(paragraphs))
+    if array and export:
+        _write(export, "array", [write_array(array)])
+    if array and export_sets:
+        _write(export_sets, "sets", write_sets(array))
 
 
-def _export(chosen: "Plan", path: Path) -> None:
-    from codedcache.schemes.csvfile import write_array
-
+def _write(path: Path, what: str, lines: Iterable[str]) -> None:
     try:
-        path.write_bytes(write_array(chosen.build()).encode())
+        with path.open("w", encoding="utf-8", newline="") as file:
+            file.writelines(lines)
     except OSError as error:
         raise CodedCacheError(f"Cannot write {printable(str(path))}: {error.strerror}.") from None
-
-
-def _share(share: Fraction) -> str:
-    return str(share) if 1 < share.denominator <= 256 else f"{float(share) * 100:.4g}%"
-
-
-def _times(ratio: Fraction | None) -> str:
-    return "-" if ratio is None else f"{float(ratio):.2f}x"
-
-
-def _table(candidates: list["Candidate"], share: Fraction, size: int | None) -> str:
-    rows = [["  scheme", "F", "R", "gain", "cache", "vs optimum", ""]]
-    for each in candidates:
-        x = each.figures
-        rows.append(
-            [
-                f"{'>' if each.chosen else ' '} {each.name}",
-                f"{x.F:,}" if x.F < 10**15 else f"{x.F:.3e}",
-                f"{float(x.R):.3f}",
-                _times(each.gain),
-                _share(x.cache) if size is None else format_size(float(x.cache * size)),
-                _times(each.distance(share)),
-                "" if each.fits else "too large",
-            ]
-        )
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in rows
-    )
-
-
-def _verdict(chosen: "Plan", best: Fraction) -> str:
-    sentences = [
-        f"Chosen: {chosen.describe()}.",
-        f"It cuts a file into F = {counted(chosen.F, 'packet')} and sends "
-        f"{counted(chosen.transmissions, 'packet')} to serve every client "
-        f"a different file: R = {chosen.R}.",
-        "Gain is over unicast with the same caches. "
-        f"The optimum at any F is R = {float(best):.3f}.",
-    ]
-    return "\n".join(textwrap.fill(each, 79) for each in sentences)
+    typer.echo(f"Wrote the {what} to {printable(str(path))}.", err=True)

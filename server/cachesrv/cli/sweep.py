@@ -43,24 +43,33 @@ class _Point(NamedTuple):
 
 def sweep(
     clients: Annotated[
-        str | None, typer.Option(metavar="RANGE", help="Values of K: 8, 4,8,16 or 2..12:2.")
+        str | None,
+        typer.Option(metavar="RANGE", help="Try these values of K: 8, 4,8,16 or 2..12:2."),
     ] = None,
     cache: Annotated[
-        str | None, typer.Option(metavar="RANGE", help="Shares: 1/2, 1/4,1/2 or 0..1:1/8.")
+        str | None,
+        typer.Option(metavar="RANGE", help="Try these shares: 1/2, 1/4,1/2 or 0..1:1/8."),
     ] = None,
     n: Annotated[
-        str | None, typer.Option("--n", metavar="RANGE", help="Values of the paper's n: 1..4.")
+        str | None,
+        typer.Option("--n", metavar="RANGE", help="Try these values of the paper's n: 1..4."),
     ] = None,
     scheme: Annotated[
-        str | None, typer.Option(metavar="NAMES", help="Schemes to compare: auto,bounded.")
+        str | None, typer.Option(metavar="NAMES", help="Compare these schemes: auto,bounded.")
     ] = None,
     max_packets: MaxPackets = None,
     size: Size = "4MiB",
     out: Annotated[
-        Path, typer.Option(metavar="FILE.csv", help="Where the figures go; - is stdout.")
+        Path,
+        typer.Option(
+            metavar="FILE.csv", help="Write the figures here, or to standard output for -."
+        ),
     ] = Path("sweep.csv"),
     plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The plot; by default beside the CSV.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Draw the plot here. By default it goes beside the CSV file."
+        ),
     ] = None,
 ) -> None:
     """Measure real deliveries over a range of n, share or K, beside the theory."""
@@ -76,7 +85,8 @@ def sweep(
     plots.check_path(plot, beside=out)
     if not plot.parent.is_dir():
         raise UsageError(f"Can't plot to {plot}: the folder {plot.parent} does not exist.")
-    each, points = file_size(size), _points(ranges, scheme, max_packets)
+    each = file_size(size)
+    points = _points(ranges, scheme, max_packets, each)
     with explained(f"write {out}"), ExitStack() as stack:
         file = sys.stdout if piped else stack.enter_context(open(out, "w", newline=""))
         rows = run(_measure(points, each, file))
@@ -110,20 +120,26 @@ def _number(text: str, option: str) -> Fraction:
 
 
 def _points(
-    ranges: dict[str, list[Fraction | None]], schemes: str | None, max_packets: int | None
+    ranges: dict[str, list[Fraction | None]],
+    schemes: str | None,
+    max_packets: int | None,
+    size: int,
 ) -> list[_Point]:
     """Every setting that a scheme can give. All are planned before the first is run."""
-    from cachesrv.setup.planning import resolve_plan
+    from cachesrv.setup.planning import resolve_plan, scheme_name
 
-    names = [name.strip() for name in schemes.split(",")] if schemes else [None]
+    names = [scheme_name(name.strip()) for name in schemes.split(",")] if schemes else [None]
     if len(names) * len(ranges["K"]) * len(ranges["share"]) * len(ranges["n"]) > _MAX_RUNS:
         raise UsageError(f"A sweep has at most {_MAX_RUNS:,} runs; narrow the ranges.")
     points, errors = [], []
+    sizes = {b"each": size}  # The server counts padding, and the theory must be of its plan.
     for name, K, share, step in product(names, ranges["K"], ranges["share"], ranges["n"]):
         clients, n = (None if value is None else int(value) for value in (K, step))
         cache = None if share is None else str(share)
         try:
-            plan = resolve_plan(clients, cache, name, n, max_packets, None, default_clients=8)
+            plan = resolve_plan(
+                clients, cache, name, n, max_packets, None, default_clients=8, sizes=sizes
+            )
         except SchemeError as error:
             errors.append(error)
             continue

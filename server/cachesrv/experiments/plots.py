@@ -13,6 +13,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 
 from cachesrv.setup.planning import family_plan
 from codedcache.errors import CodedCacheError, UsageError
+from codedcache.schemes.bounded import Bounded
 from codedcache.schemes.families import FAMILIES
 from codedcache.schemes.limits import most_packets
 from codedcache.schemes.mn import optimum
@@ -23,8 +24,15 @@ from codedcache.units import counted, printable
 FORMATS = ("png", "svg", "pdf")
 
 # Distinct to colour-blind readers too.
-_COLOURS = {"bounded": "#0072b2", "mn": "#d55e00", "yan": "#009e73", "uncoded": "#7f7f7f"}
-_OTHER_COLOURS = ("#cc79a7", "#e69f00", "#56b4e9")
+_COLOURS = {
+    "bounded": "#0072b2",
+    "mn": "#d55e00",
+    "yan": "#009e73",
+    "grid": "#cc79a7",
+    "subsets": "#e69f00",
+    "uncoded": "#7f7f7f",
+}
+_OTHER_COLOURS = ("#56b4e9", "#000000", "#882255")
 _RATE = "R (files sent to serve every client)"
 
 
@@ -56,7 +64,7 @@ def plot_families(path: Path, chosen: Plan, share: Fraction, limit: int) -> None
     axes.axhline(best, color="black", linestyle="--", linewidth=1, label="optimum at any F")
     axes.axvline(limit, color="black", linestyle=":", linewidth=1, label="--max-packets")
     _ring(axes, chosen.F, float(chosen.R))
-    axes.set(xscale="log", xlabel="F (packets in a file)", ylabel=_RATE)
+    axes.set(xscale="log", xlabel="F (packets in a segment)", ylabel=_RATE)
     if best:
         axes.set_yscale("log")
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -66,7 +74,7 @@ def plot_families(path: Path, chosen: Plan, share: Fraction, limit: int) -> None
     _save(figure, path)
 
 
-def plot_bounded(path: Path, chosen: Plan) -> None:
+def plot_bounded(path: Path, chosen: Bounded) -> None:
     """The paper's figure: log F and R against n + 1."""
     settings = bounded_settings(chosen.K, chosen.cache)
     steps = [each.n + 1 for each in settings]
@@ -80,7 +88,7 @@ def plot_bounded(path: Path, chosen: Plan) -> None:
         axes.plot(steps, values, "o-", color=_COLOURS["bounded"], markersize=3.5, label="bounded")
         axes.axhline(values[-1], color=_COLOURS["mn"], linestyle="--", linewidth=1, label="mn")
         for step, value, each in zip(steps, values, settings, strict=True):
-            if each == chosen.base:
+            if each == chosen:
                 _ring(axes, step, value)
         axes.set(xlabel="n + 1", ylabel=label)
         axes.set_ylim(bottom=0)

@@ -7,17 +7,27 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
+from cachesrv.setup import fitting
+from cachesrv.setup.lessons import Lessons
 from codedcache.errors import ArrayError, SchemeError, UsageError
+from codedcache.schemes.bounded import Bounded
 from codedcache.schemes.csvfile import read_array
 from codedcache.schemes.families import FAMILIES
 from codedcache.schemes.family import Family
 from codedcache.schemes.limits import DEFAULT_MAX_PACKETS, most_packets
 from codedcache.schemes.mn import optimum
 from codedcache.schemes.plan import Plan
-from codedcache.schemes.planner import SCHEMES, bounded_settings, check_request, choose_plan
+from codedcache.schemes.planner import (
+    SCHEMES,
+    bounded_settings,
+    check_active,
+    check_request,
+    choose_plan,
+)
 from codedcache.tables import MAX_FILE_BYTES
 from codedcache.units import counted, parse_share, printable
 
+DEFAULT_CLIENTS = 4
 DEFAULT_SHARE = Fraction(1, 2)
 
 
@@ -28,23 +38,37 @@ def resolve_plan(
     n: int | None,
     max_packets: int | None,
     library_bytes: int | None,
-    default_clients: int = 4,
+    default_clients: int = DEFAULT_CLIENTS,
     *,
     active: int | None = None,
     sizes: Mapping[bytes, int] | None = None,
     popularity: Mapping[bytes, float] | None = None,
 ) -> Plan:
-    """The plan for raw command-line values, where None means that the option was not given."""
-    if scheme is not None and _names_a_file(scheme):
-        return _custom_plan(scheme, clients, cache, n, max_packets, library_bytes)
+    """The plan for raw command-line values, where None means that the option was not given.
+
+    `sizes` are those of the library's files. With their `popularity` too, the plan's share can
+    exceed `cache`: the clients then hold it of the most popular files only.
+    """
+    scheme = scheme_name(scheme)
+    if _names_a_file(scheme):
+        plan = _custom_plan(scheme, clients, cache, n, max_packets, library_bytes)
+        check_active(plan.K if active is None else active, plan.K)
+        return plan
     clients = default_clients if clients is None else clients
-    scheme = "auto" if scheme is None else scheme
     max_packets = DEFAULT_MAX_PACKETS if max_packets is None else max_packets
     check_request(clients, scheme, n, max_packets)
     share = resolve_share(cache, library_bytes)
-    if _is_size(cache) and (scheme == "bounded" or n is not None):
+    if _is_size(cache) and (scheme == Bounded.name or n is not None):
         share = Fraction(int(share * clients), clients)
-    return choose_plan(clients, share, scheme, n, max_packets)
+    plan = choose_plan(clients, share, scheme, n, max_packets, active=active)
+    if not sizes or n is not None:
+        return plan
+    lessons = Lessons(sizes, popularity, active or clients, float(share * sum(sizes.values())))
+    limit = packet_limit(clients, max_packets)
+    plan = fitting.for_sizes(plan, share, scheme, limit, lessons)
+    if popularity and scheme != Bounded.name:
+        plan = fitting.for_popularity(plan, scheme, limit, lessons)
+    return plan
 
 
 def resolve_share(cache: str | None, library_bytes: int | None) -> Fraction:
@@ -98,22 +122,26 @@ def packet_limit(clients: int, max_packets: int | None) -> int:
     return min(max_packets or DEFAULT_MAX_PACKETS, most_packets(clients))
 
 
-def family_plan(name: str, clients: int, share: Fraction, limit: int) -> Plan | None:
+def family_plan(
+    name: str, clients: int, share: Fraction, limit: int, active: int | None = None
+) -> Plan | None:
     """The best plan of one family within the share and the limit on F, if it has one."""
     if name == "bounded":
         share = Fraction(int(share * clients), clients)
     try:
-        return choose_plan(clients, share, name, max_packets=limit)
+        return choose_plan(clients, share, name, max_packets=limit, active=active)
     except SchemeError:
         return None
 
 
-def compare_families(chosen: Plan, share: Fraction, limit: int) -> list[Candidate]:
+def compare_families(
+    chosen: Plan, share: Fraction, limit: int, active: int | None
+) -> list[Candidate]:
     """The best plan of each family, and the chosen one if it is none of them."""
     candidates = [
         Candidate(name, plan, plan == chosen)
         for name in FAMILIES
-        if (plan := family_plan(name, chosen.K, share, limit)) and plan.scheme == name
+        if (plan := family_plan(name, chosen.K, share, limit, active)) and plan.scheme == name
     ]
     if not any(each.chosen for each in candidates):
         name = chosen.scheme if chosen.base else "auto"
@@ -121,12 +149,18 @@ def compare_families(chosen: Plan, share: Fraction, limit: int) -> list[Candidat
     return candidates
 
 
-def compare_n(chosen: Plan, limit: int) -> list[Candidate]:
+def compare_n(chosen: Bounded, limit: int) -> list[Candidate]:
     """The paper's scheme for every n."""
     return [
-        Candidate(f"n={each.n}", each, each == chosen.base, limit >= each.F)
+        Candidate(f"n={each.n}", each, each == chosen, limit >= each.F)
         for each in bounded_settings(chosen.K, chosen.cache)
     ]
+
+
+def scheme_name(scheme: str | None) -> str:
+    """What `--scheme` means: a scheme's name in any case, or else as it was typed."""
+    name = "auto" if scheme is None else scheme.strip().lower()
+    return name if scheme is None or name in SCHEMES else scheme
 
 
 def _names_a_file(scheme: str) -> bool:

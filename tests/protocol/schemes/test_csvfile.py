@@ -123,3 +123,7 @@ def test_damaged_files_are_valid_or_refused():
         array.validate()
         read += 1
     assert 100 < read < 5000
+
+
+def test_the_text_of_write_array_is_read_back():
+    assert write_array(read_array("*,0\n0,*\n")) == "*,0\n0,*\n"

@@ -1,0 +1,160 @@
+"""What `cachesrv plan` prints for people. No line is wider than a terminal."""
+
+import textwrap
+from fractions import Fraction
+from typing import TYPE_CHECKING
+
+from codedcache.units import counted, format_rate, format_size
+
+if TYPE_CHECKING:
+    from cachesrv.setup.forecast import Forecast
+    from cachesrv.setup.survey import Growth, Survey
+
+_WIDTH = 79
+_LONGEST_NUMBER = 10**15  # From here on, the digits would not fit a table.
+
+
+def report(found: "Survey") -> str:
+    paragraphs = [_heading(found), _candidates(found), _verdict(found)]
+    if found.forecast:
+        paragraphs += [_costs(found.forecast, found.link), _payback(found.forecast)]
+    if found.disk_read:
+        paragraphs.append(
+            _sentences(
+                f"To keep up with {format_rate(found.link)}, a client's disk must read up to "
+                f"{found.disk_read / 1e6:,.1f} MB/s."
+            )
+        )
+    if found.growth:
+        paragraphs.append(_growth(found.growth, found.chosen.K))
+    return "\n\n".join(paragraphs)
+
+
+def _heading(found: "Survey") -> str:
+    size, forecast = found.library_bytes, found.forecast
+    whole = "the library" if size is None else f"a library of {format_size(size)}"
+    if forecast and 0 < forecast.cached_files < forecast.files:
+        whole = f"the top {counted(forecast.cached_files, 'file')} in {whole}"
+    return _sentences(
+        f"{counted(found.chosen.K, 'client')}, caching up to {_share(found.share)} of {whole}; "
+        f"at most {counted(found.limit, 'packet')}."
+    )
+
+
+def _candidates(found: "Survey") -> str:
+    size = found.library_bytes
+    if found.forecast and found.forecast.cached_files < found.forecast.files:
+        size = None  # A share of the whole library would overstate the cache.
+    rows = [["  scheme", "F", "R", "gain", "cache", "vs optimum", ""]]
+    for each in found.candidates:
+        x = each.figures
+        rows.append(
+            [
+                f"{'>' if each.chosen else ' '} {each.name}",
+                _number(x.F),
+                f"{float(x.R):.3f}",
+                _times(each.gain),
+                _share(x.cache) if size is None else format_size(float(x.cache * size)),
+                _times(each.distance(found.share)),
+                "" if each.fits else "too large",
+            ]
+        )
+    return _table(rows)
+
+
+def _verdict(found: "Survey") -> str:
+    x, plan = found.chosen, found.plan
+    exact = len(str(x.R)) < len(str(_LONGEST_NUMBER))
+    sentences = [
+        f"Chosen: {x.describe()}.",
+        f"It cuts a segment into F = {_packets(x.F)} and sends {_packets(x.transmissions)} to "
+        f"serve every client a different one: R = {x.R if exact else format(float(x.R), '.6g')}.",
+    ]
+    if not plan:
+        sentences.append("That is past the limits for serving, so these figures are from formulas.")
+    elif found.active < plan.K:
+        sentences.append(
+            f"With {found.active} of the clients asking, it sends {found.load:.3f} files' worth "
+            "on average."
+        )
+    if plan and plan.needs_upgrade:
+        sentences.append("Clients of the first release must be upgraded to use this plan.")
+    sentences.append(
+        "Gain is over unicast with the same caches. "
+        f"The optimum at any F is R = {float(found.optimum):.3f}."
+    )
+    return _sentences(*sentences)
+
+
+def _costs(x: "Forecast", link: float) -> str:
+    costs = {
+        "Placing once, by multicast": (x.placement_bytes, x.placement_seconds),
+        "Placing once, by TCP": (x.tcp_placement_bytes, x.tcp_placement_seconds),
+        "One lesson": (x.lesson_bytes, x.lesson_seconds),
+        "One lesson by plain HTTP": (x.http_lesson_bytes, x.http_lesson_seconds),
+        "One lesson by multicast, no cache": (x.multicast_lesson_bytes, x.multicast_lesson_seconds),
+    }
+    rows = [[f"  {name}", format_size(size), _time(time)] for name, (size, time) in costs.items()]
+    opening = _sentences(
+        f"Each client needs {format_size(x.disk_bytes)} of disk. A lesson is "
+        f"{counted(x.active, 'client')} asking for one file each. On a link of "
+        f"{format_rate(link)}, with headers:"
+    )
+    return f"{opening}\n\n{_table(rows)}"
+
+
+def _payback(x: "Forecast") -> str:
+    def pays(lessons: int | None) -> str:
+        return "never pays" if lessons is None else f"has paid after {counted(lessons, 'lesson')}"
+
+    if not x.placement_bytes:
+        return "Nothing is placed, so there is nothing to pay back."
+    return _sentences(
+        f"Against plain HTTP, placing by multicast {pays(x.lessons_to_pay)}, and placing by TCP "
+        f"{pays(x.tcp_lessons_to_pay)}. Against multicast with no cache, placing by multicast "
+        f"{pays(x.lessons_to_pay_against_multicast)}."
+    )
+
+
+def _growth(x: "Growth", K: int) -> str:
+    return _sentences(
+        f"With {counted(x.clients - K, 'more client')} as twins (--extra-clients {x.clients - K}), "
+        f"R = {x.twins_R:.3f} when all {x.clients} ask, and only the newcomers place.",
+        f"With a new plan (--clients {x.clients}), R = {x.new_plan_R:.3f}, and all {x.clients} "
+        f"place afresh. It would be {x.new_plan}.",
+    )
+
+
+def _sentences(*sentences: str) -> str:
+    return "\n".join(textwrap.fill(each, _WIDTH, break_on_hyphens=False) for each in sentences)
+
+
+def _table(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    )
+
+
+def _number(number: int) -> str:
+    return f"{number:,}" if number < _LONGEST_NUMBER else f"{number:.3e}"
+
+
+def _packets(number: int) -> str:
+    return "1 packet" if number == 1 else f"{_number(number)} packets"
+
+
+def _share(share: Fraction) -> str:
+    return str(share) if 1 < share.denominator <= 256 else f"{float(share) * 100:.4g}%"
+
+
+def _times(ratio: Fraction | None) -> str:
+    return "-" if ratio is None else f"{float(ratio):.2f}x"
+
+
+def _time(seconds: float) -> str:
+    for unit, length in (("hours", 3600), ("minutes", 60)):
+        if seconds >= length:
+            return f"{seconds / length:,.1f} {unit}"
+    return f"{seconds:.1f} seconds"

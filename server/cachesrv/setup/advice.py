@@ -1,0 +1,67 @@
+"""Whether the requests counted so far call for another plan."""
+
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from cachesrv.setup import fitting
+from cachesrv.setup.forecast import MULTICAST_OVERHEAD, lessons_to_pay, placement_bytes
+from cachesrv.setup.lessons import Lessons
+from cachesrv.setup.planning import packet_limit
+from codedcache.schemes.plan import Plan
+from codedcache.schemes.planner import choose_plan
+from codedcache.units import counted, format_size
+
+# With fewer requests than both of these, chance explains too much of the ranking.
+_LEAST_REQUESTS = 100
+_LEAST_LESSONS = 5
+# Every client must place again, so only a large saving is worth the operator's attention.
+_LEAST_SAVING = 0.1
+
+
+class Advice(NamedTuple):
+    plan: Plan
+    text: str
+
+
+def better_plan(
+    plan: Plan,
+    budget_bytes: float | None,
+    sizes: Mapping[bytes, int],
+    counts: Mapping[bytes, float],
+    max_packets: int | None,
+) -> Advice | None:
+    """A plan within the same budget that would send clearly less, if the counts show one.
+
+    Without a budget, the plan's share of the library is taken. This can take a second.
+    """
+    requests = np.array([counts.get(name, 0) for name in sizes], dtype=np.float64)
+    library = sum(sizes.values())
+    if not library or requests.sum() < max(_LEAST_REQUESTS, _LEAST_LESSONS * plan.K):
+        return None
+    budget = Fraction(plan.cache * library if budget_bytes is None else budget_bytes)
+    # Counts vary by chance as much as their mean. Only the spread beyond that is popularity.
+    mean, spread = requests.mean(), requests.var()
+    trust = 1 - mean / spread if spread > mean else 0
+    popularity = dict(zip(sizes, (mean + trust * (requests - mean)).tolist(), strict=True))
+
+    lessons = Lessons(sizes, popularity, plan.K, float(budget))
+    share, limit = min(budget / library, Fraction(1)), packet_limit(plan.K, max_packets)
+    best = choose_plan(plan.K, share, max_packets=limit)
+    best = fitting.for_sizes(best, share, "auto", limit, lessons)
+    best = fitting.for_popularity(best, "auto", limit, lessons)
+    before, after = (lessons.sent(each) * MULTICAST_OVERHEAD for each in (plan, best))
+    placement = placement_bytes(best, lessons)
+    pays = lessons_to_pay(placement, before, after)
+    if pays is None or after > before * (1 - _LEAST_SAVING):
+        return None
+    return Advice(
+        best,
+        f"By the requests so far, caching {float(best.cache):.0%} of each of the top "
+        f"{counted(lessons.cached_files(best.cache), 'file')} would save "
+        f"{format_size(before - after)} a lesson ({1 - after / before:.0%}). Placing again costs "
+        f"{format_size(placement)} by multicast, which {counted(pays, 'lesson')} would repay; "
+        "`cachesrv serve --replan` adopts that plan.",
+    )

@@ -1,0 +1,43 @@
+"""Fitting a plan to a library: to the sizes of its files, and to how often each is asked for."""
+
+from fractions import Fraction
+
+from cachesrv.setup.lessons import Lessons
+from codedcache.schemes.load import loads
+from codedcache.schemes.plan import Plan
+from codedcache.schemes.planner import choose_plan, corners, rivals
+
+# A plan outlives today's library, so it gives way only to one that is clearly better.
+_CLEARLY = 0.03
+# Padding that amounts to less than one datagram's payload a round is not worth a higher R.
+_DATAGRAM_BYTES = 1437
+# With packets of at least this many bytes, padding adds about 3%.
+_SMALL_PACKET_BYTES = 16
+
+
+def for_sizes(plan: Plan, share: Fraction, scheme: str, limit: int, lessons: Lessons) -> Plan:
+    """The plan, or one with a smaller F if padding each file to F packets costs too much."""
+
+    def sent(plan: Plan) -> float:
+        return float(loads(plan)[lessons.active]) * lessons.mean_padded_size(plan.F)
+
+    if lessons.mean_padded_size(plan.F) <= lessons.mean_size * (1 + _CLEARLY):
+        return plan
+    others = rivals(plan.K, share, scheme, limit, lessons.active)
+    best = min(others, key=lambda other: (round(sent(other)), other.needs_upgrade, other.F))
+    saving = sent(plan) - sent(best)
+    return best if saving > max(_DATAGRAM_BYTES, _CLEARLY * sent(plan)) else plan
+
+
+def for_popularity(plan: Plan, scheme: str, limit: int, lessons: Lessons) -> Plan:
+    """The plan, or one that spends the same budget on a larger share of fewer files."""
+    K, active = plan.K, lessons.active
+    limits = {limit, min(limit, 1 + int(lessons.mean_size) // _SMALL_PACKET_BYTES)}
+    others = [x for each in sorted(limits) for x in corners(K, scheme, each, active)]
+    if lessons.wanted_bytes:
+        # The share at which just the files that are asked for fill the budget.
+        share = min(Fraction(lessons.budget) / Fraction(lessons.wanted_bytes), Fraction(1))
+        others.append(choose_plan(K, share, scheme, max_packets=limit, active=active))
+    larger = [other for other in others if other.cache > plan.cache]
+    best = min(larger, key=lambda other: (lessons.sent(other), other.F), default=plan)
+    return best if lessons.sent(best) < lessons.sent(plan) * (1 - _CLEARLY) else plan

@@ -1,0 +1,166 @@
+"""All that `cachesrv plan` finds out: the choice, its rivals, a forecast, and room to grow."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+from cachesrv.setup import planning
+from cachesrv.setup.forecast import Forecast, disk_read_rate, rate_with_twins
+from cachesrv.setup.lessons import Lessons
+from cachesrv.setup.planning import Candidate
+from codedcache.errors import SchemeError, UsageError
+from codedcache.schemes.bounded import Bounded
+from codedcache.schemes.custom import Custom
+from codedcache.schemes.limits import MAX_CLIENTS
+from codedcache.schemes.load import loads
+from codedcache.schemes.mn import optimum
+from codedcache.schemes.plan import Plan
+
+DEFAULT_LINK = 100e6 / 8
+# Beyond this many clients, F can be too large for a float, and so for a table or a plot.
+_MOST_ON_PAPER = 1000
+
+
+@dataclass(frozen=True)
+class Question:
+    """The command's options, where None means that one was not given."""
+
+    clients: int | None
+    cache: str | None
+    t: int | None
+    scheme: str | None
+    n: int | None
+    max_packets: int | None
+    active: int | None
+    sizes: Mapping[bytes, int] | None
+    popularity: Mapping[bytes, float] | None
+    link: float | None
+    extra_clients: int
+
+    @property
+    def K(self) -> int:
+        return planning.DEFAULT_CLIENTS if self.clients is None else self.clients
+
+    @property
+    def library_bytes(self) -> int | None:
+        return None if self.sizes is None else sum(self.sizes.values())
+
+    @property
+    def share(self) -> Fraction:
+        return planning.resolve_share(self.cache, self.library_bytes)
+
+    def plan(self) -> Plan:
+        return planning.resolve_plan(
+            self.clients, self.cache, self.scheme, self.n, self.max_packets, self.library_bytes,
+            active=self.active, sizes=self.sizes, popularity=self.popularity,
+        )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Growth:
+    """More clients as twins, beside a new plan. The fields are those of `plan --json`."""
+
+    clients: int
+    twins_R: float
+    new_plan_R: float
+    new_plan: str
+
+
+@dataclass(frozen=True)
+class Survey:
+    chosen: Plan | Bounded  # The latter if it is too large to be a plan.
+    paper: Bounded | None  # The same array, if the paper's scheme was asked for.
+    share: Fraction
+    limit: int
+    candidates: list[Candidate]
+    library_bytes: int | None
+    active: int
+    link: float = DEFAULT_LINK
+    load: float | None = None  # The files' worth sent to `active` clients.
+    disk_read: float | None = None
+    forecast: Forecast | None = None
+    growth: Growth | None = None
+
+    @property
+    def plan(self) -> Plan | None:
+        return self.chosen if isinstance(self.chosen, Plan) else None
+
+    @property
+    def optimum(self) -> Fraction:
+        return optimum(self.chosen.K, self.share)
+
+
+def survey(asked: Question) -> Survey:
+    asked = replace(asked, cache=_cache_for_t(asked), scheme=planning.scheme_name(asked.scheme))
+    if large := _too_large(asked):
+        limit = planning.packet_limit(large.K, asked.max_packets)
+        candidates = planning.compare_n(large, limit if large.K <= MAX_CLIENTS else 0)
+        return Survey(large, large, large.cache, limit, candidates, asked.library_bytes, large.K)
+
+    plan = asked.plan()
+    by_name = asked.scheme == Bounded.name or asked.n is not None
+    paper = plan.base if by_name and isinstance(plan.base, Bounded) else None
+    exact = by_name or isinstance(plan.base, Custom)
+    share = plan.cache if exact else max(asked.share, plan.cache)
+    limit = planning.packet_limit(plan.K, asked.max_packets)
+    if paper and asked.n is None:
+        candidates = planning.compare_n(paper, limit)
+    else:
+        candidates = planning.compare_families(plan, share, limit, asked.active)
+
+    active, link, size = asked.active or plan.K, asked.link or DEFAULT_LINK, asked.library_bytes
+    forecast = None
+    if asked.sizes and size is not None:
+        budget = (plan.cache if exact else asked.share) * size
+        lessons = Lessons(asked.sizes, asked.popularity, active, float(budget))
+        forecast = Forecast.of(plan, lessons, len(asked.sizes), link)
+    return Survey(
+        *(plan, paper, share, limit, candidates, size, active, link),
+        load=round(float(loads(plan)[active]), 6),
+        disk_read=disk_read_rate(plan, active, link) if forecast or asked.link else None,
+        forecast=forecast,
+        growth=_growth(asked, plan, share) if asked.extra_clients else None,
+    )
+
+
+def _cache_for_t(asked: Question) -> str | None:
+    if asked.t is None or asked.K < 1:
+        return asked.cache
+    if not 0 <= asked.t <= asked.K:
+        raise UsageError(f"--t must be from 0 to K = {asked.K}, not {asked.t}; see --clients.")
+    share = Fraction(asked.t, asked.K)
+    if asked.cache is not None and asked.share != share:
+        raise UsageError(f"--t {asked.t} means the share {share}; drop it or --cache.")
+    return str(share)
+
+
+def _too_large(asked: Question) -> Bounded | None:
+    """The paper's array for this n, if it exists and only its size rules it out."""
+    if asked.n is None or asked.scheme not in ("auto", Bounded.name):
+        return None
+    if not 1 <= asked.K <= _MOST_ON_PAPER or (
+        asked.max_packets is not None and asked.max_packets < 1
+    ):
+        return None
+    t = asked.share * asked.K
+    if t.denominator != 1 or not 0 <= asked.n <= t:
+        return None
+    scheme = Bounded(asked.K, int(t), asked.n)
+    fits = asked.K <= MAX_CLIENTS and planning.packet_limit(asked.K, asked.max_packets) >= scheme.F
+    return None if fits else scheme
+
+
+def _growth(asked: Question, plan: Plan, share: Fraction) -> Growth:
+    clients = plan.K + asked.extra_clients
+    if clients > MAX_CLIENTS:
+        raise UsageError(
+            f"A room has at most {MAX_CLIENTS} clients, so --extra-clients can be up to "
+            f"{MAX_CLIENTS - plan.K} here."
+        )
+    larger = replace(asked, clients=clients, cache=str(share), popularity=None)
+    try:
+        new = larger.plan()
+    except SchemeError:  # The user's array, or the paper's, may not exist for so many.
+        new = replace(larger, scheme=None, n=None).plan()
+    twins = rate_with_twins(plan, asked.extra_clients)
+    return Growth(clients, round(twins, 6), round(float(new.R), 6), new.describe())
