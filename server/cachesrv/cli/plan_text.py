@@ -77,6 +77,11 @@ def _verdict(found: "Survey") -> str:
             f"With {found.active} of the clients asking, it sends {found.load:.3f} files' worth "
             "on average."
         )
+    if found.outweighed:
+        sentences.append(
+            "The plans with a lower R would send more here, because R assumes that every client "
+            "asks, each for a different file, and that no file needs padding."
+        )
     if plan and plan.needs_upgrade:
         sentences.append("Clients of the first release must be upgraded to use this plan.")
     sentences.append(
@@ -117,9 +122,14 @@ def _payback(x: "Forecast") -> str:
 
 
 def _growth(x: "Growth", K: int) -> str:
-    return _sentences(
+    twins = (
         f"With {counted(x.clients - K, 'more client')} as twins (--extra-clients {x.clients - K}), "
-        f"R = {x.twins_R:.3f} when all {x.clients} ask, and only the newcomers place.",
+        f"R = {x.twins_R:.3f} when all {x.clients} ask, and only the newcomers place."
+    )
+    if x.new_plan_R is None:
+        return _sentences(twins, f"No new plan can have {x.clients} clients.")
+    return _sentences(
+        twins,
         f"With a new plan (--clients {x.clients}), R = {x.new_plan_R:.3f}, and all {x.clients} "
         f"place afresh. It would be {x.new_plan}.",
     )
@@ -157,4 +167,4 @@ def _time(seconds: float) -> str:
     for unit, length in (("hours", 3600), ("minutes", 60)):
         if seconds >= length:
             return f"{seconds / length:,.1f} {unit}"
-    return f"{seconds:.1f} seconds"
+    return f"{seconds:.1f} seconds" if seconds >= 1 or not seconds else "under a second"

@@ -1,6 +1,6 @@
 """All that `cachesrv plan` finds out: the choice, its rivals, a forecast, and room to grow."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
@@ -62,8 +62,8 @@ class Growth:
 
     clients: int
     twins_R: float
-    new_plan_R: float
-    new_plan: str
+    new_plan_R: float | None = None  # None if no plan can have so many clients.
+    new_plan: str | None = None
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,7 @@ class Survey:
     active: int
     link: float = DEFAULT_LINK
     load: float | None = None  # The files' worth sent to `active` clients.
+    outweighed: bool = False  # Some candidates have a lower R, yet each would send more.
     disk_read: float | None = None
     forecast: Forecast | None = None
     growth: Growth | None = None
@@ -109,18 +110,26 @@ def survey(asked: Question) -> Survey:
         candidates = planning.compare_families(plan, share, limit, asked.active)
 
     active, link, size = asked.active or plan.K, asked.link or DEFAULT_LINK, asked.library_bytes
-    forecast = None
+    forecast, lessons = None, None
     if asked.sizes and size is not None:
         budget = (plan.cache if exact else asked.share) * size
         lessons = Lessons(asked.sizes, asked.popularity, active, float(budget))
         forecast = Forecast.of(plan, lessons, len(asked.sizes), link)
+    cost = lessons.sent if lessons else lambda other: float(loads(other)[active])
     return Survey(
         *(plan, paper, share, limit, candidates, size, active, link),
         load=round(float(loads(plan)[active]), 6),
+        outweighed=_outweighed(plan, candidates, cost),
         disk_read=disk_read_rate(plan, active, link) if forecast or asked.link else None,
         forecast=forecast,
         growth=_growth(asked, plan, share) if asked.extra_clients else None,
     )
+
+
+def _outweighed(plan: Plan, candidates: list[Candidate], cost: Callable[[Plan], float]) -> bool:
+    others = (each.figures for each in candidates if each.fits)
+    lower = [x if isinstance(x, Plan) else Plan.of(x) for x in others if x.R < plan.R]
+    return bool(lower) and min(map(cost, lower)) > cost(plan)
 
 
 def _cache_for_t(asked: Question) -> str | None:
@@ -152,15 +161,14 @@ def _too_large(asked: Question) -> Bounded | None:
 
 def _growth(asked: Question, plan: Plan, share: Fraction) -> Growth:
     clients = plan.K + asked.extra_clients
+    if asked.extra_clients > MAX_CLIENTS:
+        raise UsageError(f"--extra-clients can be up to {MAX_CLIENTS}, not {asked.extra_clients}.")
+    twins = round(rate_with_twins(plan, asked.extra_clients), 6)
     if clients > MAX_CLIENTS:
-        raise UsageError(
-            f"A room has at most {MAX_CLIENTS} clients, so --extra-clients can be up to "
-            f"{MAX_CLIENTS - plan.K} here."
-        )
+        return Growth(clients, twins)
     larger = replace(asked, clients=clients, cache=str(share), popularity=None)
     try:
         new = larger.plan()
     except SchemeError:  # The user's array, or the paper's, may not exist for so many.
         new = replace(larger, scheme=None, n=None).plan()
-    twins = rate_with_twins(plan, asked.extra_clients)
-    return Growth(clients, round(twins, 6), round(float(new.R), 6), new.describe())
+    return Growth(clients, twins, round(float(new.R), 6), new.describe())

@@ -78,6 +78,23 @@ def test_twins_beside_a_new_plan(extra, twins):
     assert found["new_plan"] == run("--clients", 24 + extra, "--json")["description"]
 
 
+def test_twins_can_outnumber_the_largest_plan():
+    found = run("--extra-clients", 256, "--json")["extra_clients"]
+    assert (found["twins_R"], found["new_plan"]) == (pytest.approx(65 * 2 / 3), None)
+    assert "No new plan can have 260" in run("--extra-clients", 256)
+
+
+def test_it_says_why_a_lower_rate_is_passed_over(library, tmp_path):
+    (small := tmp_path / "small").mkdir()
+    for number in range(64):
+        (small / f"{number}.txt").write_bytes(bytes(4096))
+    why = "a lower R would send more"
+    assert why in run(small, "--clients", 16)
+    assert why in run("--clients", 45, "--cache", "1/3", "--active", 12)
+    assert why not in run(library, "--clients", 16)
+    assert why not in run("--clients", 16, "--scheme", "yan")
+
+
 def test_t_is_the_share_and_names_have_any_case():
     found = run("--clients", 6, "--t", 2, "--scheme", "MN", "--json")
     assert (found["scheme"], found["cache"], found["F"]) == ("mn", "1/3", 15)
@@ -107,7 +124,7 @@ def test_the_sets_are_the_papers(tmp_path):
         ("--active 0", "--active must be from 1 to"),
         ("--popularity a.csv", "name the library"),
         ("--link fast", "not a rate"),
-        ("--extra-clients 253", "up to 252"),
+        ("--extra-clients 257", "up to 256"),
         ("--clients 50 --n 25 --export a.csv", "too large to build"),
         ("--export a.csv --export-sets a.csv", "same file"),
     ],
