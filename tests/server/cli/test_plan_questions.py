@@ -1,5 +1,6 @@
 import csv
 import json
+from pathlib import Path
 
 import pytest
 import typer
@@ -132,3 +133,11 @@ def test_the_sets_are_the_papers(tmp_path):
 def test_errors(arguments, message):
     with pytest.raises(UsageError, match=message):
         run(*arguments.split())
+
+
+def test_the_manual_names_every_field(library):
+    found = run(library, "--extra-clients", 1, "--json")
+    fields = {*found, *found["forecast"], *found["extra_clients"], *found["candidates"][0]}
+    docs = Path(__file__).parents[3] / "docs"
+    manual = "".join((docs / page).read_text("utf-8") for page in ("commands.md", "planning.md"))
+    assert [field for field in fields if f"`{field}`" not in manual] == []
