@@ -1,4 +1,4 @@
-"""A measured program on a lab host: when it ran, its CPU time, its peak memory and its last words."""
+"""A measured program on a lab host: its times, its peak memory and its last words."""
 
 import contextlib
 import os

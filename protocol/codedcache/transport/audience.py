@@ -1,37 +1,35 @@
 """Who listens to the multicast, how far the sender may run ahead of them, and who must leave.
 
-A client that holds everyone back is put on trial: for a moment the sender ignores it. If it then
-gets under half of what the others get, it is far slower than they are and moves to TCP.
+The stream follows every client that is on multicast, answers, and is not on trial. All of those
+limit it by their socket buffers, and the speakers among them by their links.
 """
 
-from dataclasses import dataclass
+from itertools import count as numbers
 from math import inf
-from statistics import median_high
 
 from codedcache.transport.bottleneck import Bottleneck
+from codedcache.transport.listener import Listener
 from codedcache.transport.path import Path, SendLog
 from codedcache.transport.rate import RateControl
+from codedcache.transport.speakers import Speakers
+from codedcache.transport.trial import Trial
 from codedcache.wire.messages import Feedback, Route
 
 SILENT = "silent"
 SLOW = "slow"
 SILENCE_SECONDS = 2.0
-_QUIET_SECONDS = 0.5
-"""The others stop waiting for a client that has said nothing for this long."""
-_TRIAL_SECONDS = 0.7
+"""A client that has said nothing for this long moves to TCP."""
+_WAIT_SECONDS = 0.5
+"""The others stop waiting for it after this long. It returns when it is less than this behind."""
 _PROBATION_SECONDS = {SILENT: 0.5, SLOW: 20.0}
-
-
-@dataclass
-class Listener:
-    path: Path
-    link: Bottleneck
-    away: str = ""  # Why it is on TCP.
-    returns_at: float = 0.0
-    strikes: int = 0
-    patience: float = 0.6  # How long it may hold the others back before a trial.
-    blocked_at: float = -inf  # When its window was last full.
-    limiting_since: float = inf
+"""The first stay on TCP. A slow client's return disturbs the others, a silent one's does not."""
+_MOST_DOUBLINGS = 6
+_FORGIVEN_SECONDS = 300.0
+"""After this long back on multicast, the next stay on TCP is a first one again."""
+_AHEAD_DATAGRAMS, _AHEAD_SECONDS = 64, 0.3
+"""The stream runs no further ahead of a speaker than this: beyond it the model is a guess."""
+_TRIP_MARGIN = 1.25
+"""Datagrams on their way take no room in a buffer. The margin is for a rate that is rising."""
 
 
 class Audience:
@@ -40,75 +38,77 @@ class Audience:
         self.control = RateControl(max_rate)
         self.listeners: dict[int, Listener] = {}
         self.moves: list[tuple[int, Route]] = []
+        self.quiet_slots = 0  # A bit for each listener that may report seldom.
+        self._speakers = Speakers()
+        self._trial = Trial()
         self._followed: list[Listener] = []
-        self._links: list[Bottleneck] = []
-        self._lagging: set[int] = set()  # Their links seem far slower than most.
-        self._suspects: set[int] = set()
-        self._trial_ends = 0.0
-        self._received_before: dict[int, int] = {}
+        self._links: list[Bottleneck] = []  # The speakers'.
+        self._horizon = 0  # Every followed window was seen to have room up to this sequence number.
 
-    def add(self, client: int, window: int, now: float) -> None:
-        link = Bottleneck(self.control.rate, now)
-        self.listeners[client] = Listener(Path(self.log.sequence, window, now), link)
-        self._received_before.pop(client, None)
+    def add(self, client: int, window: int, now: float) -> int:
+        """Returns the client's slot."""
+        self.remove(client)
+        taken = {listener.slot for listener in self.listeners.values()}
+        slot = next(slot for slot in numbers() if slot not in taken)
+        path = Path(self.log.sequence, window, now)
+        self.listeners[client] = Listener(path, self._new_link(now), slot)
         self._follow(now)
+        return slot
 
     def remove(self, client: int) -> None:
         if gone := self.listeners.pop(client, None):
             self._followed = [listener for listener in self._followed if listener is not gone]
-            self._links = [listener.link for listener in self._followed]
+            self._links = [link for link in self._links if link is not gone.link]
+            self._links = self._links or self._models(self._followed)
 
-    def present(self) -> dict[int, Path]:
-        return {c: listener.path for c, listener in self.listeners.items() if not listener.away}
+    def present(self) -> dict[int, Listener]:
+        return {client: each for client, each in self.listeners.items() if not each.away}
 
     def on_sent(self, count: int, size: int, now: float) -> None:
-        for listener in self.listeners.values():
-            listener.link.on_sent(size, now)
-            if listener.path.seen == self.log.sequence:
-                listener.path.heard_at = now  # It had nothing to report until now.
         self.log.add(count, size, now)
         self.control.on_sent(size, now)
+        for link in self._links:
+            link.catch_up(self.log)
+
+    def on_rest(self, seconds: float, now: float) -> None:
+        """The sender has had no data for this long, and is about to send something."""
+        self.log.rest(seconds, now)
+        self.control.on_rest(seconds)
 
     def on_feedback(self, client: int, feedback: Feedback, now: float) -> None:
         listener = self.listeners[client]
         if not (sent := listener.path.on_feedback(feedback, self.log, now)):
             return
         listener.link.on_feedback(listener.path, sent, self.log, now)
-        if listener.away == SILENT and now >= listener.returns_at and now - sent.at < 0.5:
-            listener.away, listener.link = "", Bottleneck(self.control.rate, now)
+        behind = now - sent.at - listener.path.usual_trip
+        if listener.away == SILENT and now >= listener.returns_at and behind < _WAIT_SECONDS:
+            listener.away, listener.link = "", self._new_link(now)
             self.moves.append((client, Route("")))
-        self.control.judge(self._links, now)
+        if not listener.quiet:
+            self.control.judge(self._links, now)
 
     def allowance(self, size: int, now: float) -> tuple[int, float]:
-        """How many datagrams may leave now, or else when to ask again: `inf` awaits feedback.
-
-        Each client's socket buffer must be able to take all that has not left the network.
-        """
+        """How many datagrams may leave now, or else when to ask again: `inf` awaits feedback."""
         count, free_at = self.control.allowance(self._links, size, now)
-        per_second = self.control.rate / size
-        most, sequence = 64 + 0.3 * per_second, self.log.sequence
-        for listener in self._followed if count else ():
-            path = listener.path
-            travelling = 1.25 * per_second * path.round_trip if path.latest else 0
-            allowed = travelling + (path.window if path.window < most else most)
-            if (room := allowed - sequence + path.seen) < 1:
-                listener.blocked_at, free_at = now, inf
-            if room < count:
-                count = max(0, int(room))
+        if count and self.log.sequence + count > self._horizon:
+            self._horizon = self._find_horizon(self.control.rate / size, now)
+            count = min(count, self._horizon - self.log.sequence)
+            if count < 1:
+                return 0, inf
         return count, free_at
 
     def link_limit(self, now: float) -> float | None:
         link = min(self._links, key=lambda link: link.rate, default=None)
-        if link and link.rate < self.control.max_rate and link.is_limit(now):
-            return link.rate
+        if link and link.rate < self.control.max_rate and link.is_limit(self.log, now):
+            return min(link.rate, link.ceiling)
         return None
 
-    def excuse(self, seconds: float) -> None:
+    def excuse(self, seconds: float, now: float) -> None:
         """The server itself was away this long, which is nobody's silence."""
         for listener in self.listeners.values():
-            listener.path.heard_at += seconds
+            listener.path.heard_at = now - listener.silence(self.log, now) + seconds
             listener.limiting_since = inf
-        self._suspects = set()
+        self._trial.suspects = set()
 
     def review(self, now: float) -> None:
         """Moves clients that have fallen silent or failed their trial."""
@@ -116,68 +116,66 @@ class Audience:
             if listener.away == SLOW and now >= listener.returns_at:
                 listener.away = SILENT  # It joins the group again, and returns once it hears.
                 self.moves.append((client, Route(SILENT)))
-            elif self._silence(listener, now) > SILENCE_SECONDS:
+            elif listener.silence(self.log, now) > SILENCE_SECONDS:
                 self.dismiss(client, SILENT, now)
-        if not self._suspects:
-            self._accuse(now)
-        elif now >= self._trial_ends:
-            self._end_trial(now)
+        trial = self._trial
+        if not trial.suspects:
+            lagged = bool(trial.lagging)
+            trial.accuse(self.present(), now)
+            if trial.lagging and not lagged:
+                self.control.forget()
+        elif now >= trial.ends_at:
+            for client in trial.end(self.present(), now):
+                self.dismiss(client, SLOW, now)
+            self.control.forget()
         self._follow(now)
 
     def dismiss(self, client: int, cause: str, now: float) -> None:
         listener = self.listeners.get(client)
         if listener and not listener.away:
+            if now > listener.returns_at + _FORGIVEN_SECONDS:
+                listener.strikes = 0
             listener.away = cause
-            listener.returns_at = now + _PROBATION_SECONDS[cause] * 2 ** min(listener.strikes, 6)
-            listener.strikes += 1
+            listener.returns_at = now + _PROBATION_SECONDS[cause] * 2**listener.strikes
+            listener.strikes = min(listener.strikes + 1, _MOST_DOUBLINGS)
             self.moves.append((client, Route(cause)))
             self._follow(now)
 
-    def _silence(self, listener: Listener, now: float) -> float:
-        return now - listener.path.heard_at if listener.path.seen < self.log.sequence else 0.0
+    def _new_link(self, now: float) -> Bottleneck:
+        """A newcomer is most likely behind the same link as the others."""
+        link = Bottleneck(self.control.rate, self.log, now)
+        if narrowest := min(self._links, key=lambda link: link.rate, default=None):
+            link.start_like(narrowest)
+        return link
+
+    def _find_horizon(self, per_second: float, now: float) -> int:
+        """Each client's socket buffer must be able to take all that has not left the network."""
+        limits = []
+        ahead = _AHEAD_DATAGRAMS + _AHEAD_SECONDS * per_second
+        for listener in self._followed:
+            path = listener.path
+            window = path.window if listener.quiet else min(path.window, ahead)
+            travelling = _TRIP_MARGIN * per_second * path.round_trip if path.latest else 0
+            limit = int(path.seen + window + travelling)
+            if limit <= self.log.sequence:
+                listener.blocked_at = now
+            limits.append(limit)
+        return min(limits, default=self.log.sequence + 1)
 
     def _follow(self, now: float) -> None:
-        present = [self.listeners[c] for c in self.present() if c not in self._suspects]
-        heard = [each for each in present if self._silence(each, now) < _QUIET_SECONDS]
-        followed = heard if 2 * len(heard) >= len(present) else present
-        self._followed = followed or [self.listeners[c] for c in self.present()]
-        self._links = [listener.link for listener in self._followed]
+        present, suspects = self.present(), self._trial.suspects
+        trusted = [each for client, each in present.items() if client not in suspects]
+        heard = [each for each in trusted if each.silence(self.log, now) < _WAIT_SECONDS]
+        followed = heard if 2 * len(heard) >= len(trusted) else trusted
+        self._followed = followed or list(present.values())
+        speakers = self._followed if suspects else self._speakers.choose(self._followed, now)
+        quiet = set(self._followed).difference(speakers)
+        for listener in self.listeners.values():
+            listener.quiet = listener in quiet
+        self.quiet_slots = sum(1 << listener.slot for listener in quiet)
+        self._links, self._horizon = self._models(speakers), 0
 
-    def _accuse(self, now: float) -> None:
-        present = {client: self.listeners[client] for client in self.present()}
-        usual = median_high([listener.link.rate for listener in present.values()] or [0])
-        lagging = {client for client, each in present.items() if each.link.rate < usual / 2}
-        if lagging and not self._lagging:
-            self.control.forget()
-        self._lagging = lagging
-        limiting = lagging or {
-            client
-            for client, listener in present.items()
-            if now - max(listener.blocked_at, listener.link.limited_at) < 0.4
-        }
-        for client, listener in present.items():
-            if client not in limiting or 2 * len(limiting) > len(present):
-                listener.limiting_since = inf
-            elif now - listener.limiting_since > listener.patience:
-                listener.limiting_since = inf
-                listener.patience *= 4
-                self._suspects.add(client)
-            else:
-                listener.limiting_since = min(listener.limiting_since, now)
-        if self._suspects:
-            self._trial_ends = now + _TRIAL_SECONDS
-            self._received_before = {c: listener.path.received for c, listener in present.items()}
-            for client in present.keys() - self._suspects:
-                present[client].link.search()
-
-    def _end_trial(self, now: float) -> None:
-        got = {
-            client: path.received - self._received_before[client]
-            for client, path in self.present().items()
-            if client in self._received_before
-        }
-        suspects, self._suspects = self._suspects & got.keys(), set()
-        for client in suspects:
-            if 0 < got[client] < median_high(got.values()) / 2:
-                self.dismiss(client, SLOW, now)
-        self.control.forget()
+    def _models(self, listeners: list[Listener]) -> list[Bottleneck]:
+        for listener in listeners:
+            listener.link.catch_up(self.log)
+        return [listener.link for listener in listeners]

@@ -9,40 +9,77 @@ from math import inf
 
 from codedcache.transport.loss import LossHistory
 from codedcache.transport.path import Path, Sample, SendLog, Sent
+from codedcache.transport.policer import Policer
 
 MIN_RATE = 32e3
 SHALLOW = 0.0015
 """Seconds of queue that keep a link busy between two ticks of a millisecond timer."""
 DEEP = 0.04
 """Seconds of queue that keep it busy while the sender waits for a CPU."""
+
 _SEARCHING = 7
 """Samples without a queue after which the rate doubles with each."""
+_CALM_A_TRIP = 2
+"""No more of them count in one round trip, as a rise in rate can show no queue sooner."""
+_SEARCH_SAMPLE, _STEADY_SAMPLE = (16, 0.003), (32, 0.02)
+"""The fewest datagrams and seconds in a sample. A search must be quick, and needn't be exact."""
+_JITTER_SECONDS, _JITTER_DATAGRAMS = 0.001, 1.5
+"""A delay under either of these is not a queue."""
+_STILL_RISING = 1.3
+"""In a search, loss is no overflow if this many times as much got through as ever before."""
+_NEAR_BEST = 0.9
+"""A sample under this share of the best goodput has not tried the link."""
+_MOST_FALL, _MOST_RISE = 0.5, 0.2
+"""The share by which one sample's surprise may change the rate."""
+_MOST_LEAD, _SLOWEST_FALL = 1.5, 0.95
+"""The rate may lead the goodput by this share. From further ahead it sinks by this factor."""
+_OVERSHOOT_SECONDS = 0.15
+"""A lead is checked only a round trip later, so a long path's is cut to lose this much at most."""
+_BACK_OFF = 0.97
+"""After an overflow, the rate is this share of what got through."""
+_SAFE_DEPTH, _REGROWTH, _REGROWTH_SECONDS = 0.6, 1.3, 20
+"""And the depth this share of the queue that overflowed. It regrows by a factor a second."""
+_BOLDNESS = 1.5
+"""The depth may be this many times the longest queue that has been seen."""
+_WARY_SECONDS, _WARY_GAIN = 0.3, 0.02
+"""For this long after an overflow, a short queue speeds the stream up by no more than this."""
 _LIMIT_SECONDS = 0.3
-"""A link counts as the limit once it has been full for this long, and until this long after."""
+"""A link counts as the limit once it has been full for this long."""
+_FULL_SECONDS, _FULL_SAMPLES = 0.4, 4
+"""A link was full of late if it showed so within the longer of these."""
 
 
 class Bottleneck:
     """Rates are in bytes a second."""
 
-    def __init__(self, rate: float, now: float) -> None:
-        self.rate = rate
+    def __init__(self, rate: float, log: SendLog, now: float) -> None:
+        self.rate = max(rate, MIN_RATE)
+        self.ceiling = inf  # What a policer allows, however short the queue.
         self.depth = SHALLOW  # The queue that the link is trusted to hold.
         self.drained_at = now
         self.limited_at = -inf  # When it last showed a queue or an overload.
         self.carried = 0.0  # The rate at which the last sample got through.
+        self.samples = 0
         self.sample: Sample | None = None
         self.sampled_at = -inf  # When the end of that sample was sent.
         self.queued = False  # Whether a queue stood at the end of that sample.
+        self.round_trip = 0.0
+        self._counted = log.batches  # Those that `drained_at` includes.
         self._limited_since = inf
         self._losses = LossHistory()
-        self._calm = _SEARCHING
+        self._policer = Policer()
+        self._calm: float = _SEARCHING
         self._surprise = 0.0  # Seconds by which the queue outlasted the model in this sample.
         self._shortfall = 0.0  # The same as a share of the sample before.
-        self._tried = 0.0
+        self._tried = 0.0  # The longest queue in this sample.
         self._corrected_at = now
         self._overflowed_at = -inf
         self._overflow_depth = DEEP
         self._evidence: Sample | None = None  # What showed the last overflow.
+
+    def start_like(self, other: "Bottleneck") -> None:
+        self.rate, self.drained_at, self._calm = other.rate, other.drained_at, other._calm
+        self.depth = other.depth
 
     def search(self) -> None:
         """Doubles again, because what held the stream back is gone."""
@@ -51,66 +88,103 @@ class Bottleneck:
     def assume(self, rate: float) -> None:
         self.rate, self._calm, self._surprise = max(rate, MIN_RATE), 0, 0.0
 
-    def is_limit(self, now: float) -> bool:
-        """Whether the link has been full for a while, and still is."""
-        busy = now < min(self.limited_at + _LIMIT_SECONDS, self.drained_at + DEEP)
-        return busy and now - self._limited_since >= _LIMIT_SECONDS
+    def was_full(self, now: float) -> bool:
+        sampling = self.sample.sending if self.sample else 0.0
+        return now - self.limited_at < max(_FULL_SECONDS, _FULL_SAMPLES * min(sampling, 0.3))
 
-    def on_sent(self, size: int, now: float) -> None:
-        if now > self.drained_at + DEEP:
-            self._limited_since = inf
-        self.drained_at = max(self.drained_at, now) + size / self.rate
+    def is_overflowing(self, now: float) -> bool:
+        return self._overflowed_at == self.limited_at or now - self._overflowed_at < _FULL_SECONDS
+
+    def is_limit(self, log: SendLog, now: float) -> bool:
+        """Whether the link has been full for a while, and still is."""
+        full = self.was_full(now) or self._policer.is_near(now - log.rested)
+        since = max(self._limited_since, log.resumed_at)
+        return full and now < self.drained_at + DEEP and now - since >= _LIMIT_SECONDS
+
+    def catch_up(self, log: SendLog) -> None:
+        """Adds what has been sent since the last call to the queue."""
+        self.drained_at = log.carry(self._counted, self.drained_at, self.rate)
+        self._counted = log.batches
 
     def on_feedback(self, path: Path, sent: Sent, log: SendLog, now: float) -> None:
+        self.catch_up(log)
         predicted, earliest = max(self.drained_at, now), now
-        if now - self._overflowed_at < 0.3:
+        if now - self._overflowed_at < _WARY_SECONDS:
             # A queue can also be short because it was dropped, so little is made of that.
-            earliest = max(now, min(predicted - 0.02 * (now - self._corrected_at), now + 2 * DEEP))
-        self._corrected_at = now
+            gain = _WARY_GAIN * (now - self._corrected_at)
+            earliest = max(now, min(predicted - gain, now + 2 * DEEP))
+        self._corrected_at, self.round_trip = now, path.usual_trip
         self.drained_at = max(earliest, log.drained_at(sent, path.queue, self.rate))
         self._surprise += self.drained_at - predicted
         self._tried = max(self._tried, path.longest_queue)
-        shortest = (16, 0.003) if self._calm >= _SEARCHING else (32, 0.02)
+        shortest = _SEARCH_SAMPLE if self._calm >= _SEARCHING else _STEADY_SAMPLE
         if sample := path.take_sample(*shortest):
             self.sampled_at = sent.at
-            self._learn(sample, path.queue, now)
+            self._learn(sample, path.queue, now, now - log.rested)
             self.drained_at = max(earliest, log.drained_at(sent, path.queue, self.rate))
 
-    def _learn(self, sample: Sample, queue: float, now: float) -> None:
+    def _learn(self, sample: Sample, queue: float, now: float, busy_time: float) -> None:
+        """`busy_time` stands still while the stream rests, so a rest makes nothing forgotten."""
         losses, searching = self._losses, self._calm >= _SEARCHING
         best, excessive = losses.goodput, losses.excessive(sample)
-        overflow = excessive and not (searching and sample.goodput > 1.3 * best)
-        slight = max(0.001, 1.5 * sample.size / sample.datagrams / self.rate)
-        losses.add(sample, excessive and self._tried > slight + SHALLOW, now)
+        overflow = excessive and not (searching and sample.goodput > _STILL_RISING * best)
+        one = sample.size / sample.datagrams / self.rate
+        slight = max(_JITTER_SECONDS, _JITTER_DATAGRAMS * one)
+        self.sample, self.queued = sample, queue > slight
+        self.samples += 1
+        losses.add(sample, excessive and self._tried > slight + SHALLOW, busy_time)
         if self._evidence and not losses.excessive(self._evidence):
             # That turns out to be what this path loses at any rate.
             self._evidence, self._overflowed_at, self._overflow_depth = None, -inf, DEEP
             if self._tried <= slight:
                 self.search()
-        self.sample, self.queued = sample, queue > slight
         self.carried = min(sample.pace, sample.goodput / (1 - losses.baseline))
-        # A link that stalls once is no slower, so only what two samples agree on counts.
-        shortfall = min(0.5, max(-0.2, self._surprise / sample.arriving))
-        factor = 1 - sorted((0, shortfall, self._shortfall))[1]
+        self._policer.on_sample(sample, self.queued, busy_time)
+        self.ceiling = max(self._policer.ceiling(busy_time), MIN_RATE)
+
+        factor = self._correction(sample)
         if overflow or (queue if searching else self._tried) > slight:
-            self._calm, factor = 0, min(factor, 0.5) if searching else factor
+            self._calm, factor = 0, min(factor, 1 - _MOST_FALL) if searching else factor
             if overflow or self.queued:
-                if now - self.limited_at > 2 * _LIMIT_SECONDS or self._limited_since == inf:
-                    self._limited_since = now
-                self.limited_at = now
+                self._note_full(now)
         elif searching:
             factor = 2
-        elif sample.goodput > 0.9 * best:
-            self._calm += 1
-        # Slowly near the last limit, then ever faster.
-        probe = (1 + (self._calm / _SEARCHING) ** 3) * self.carried
-        ceiling = max(0.95 * self.rate, 2.5 * losses.goodput)
-        self.rate = max(probe, min(factor * self.rate, ceiling), MIN_RATE)
+        elif sample.goodput > _NEAR_BEST * best:
+            self._calm += min(1, _CALM_A_TRIP * sample.arriving / max(self.round_trip, SHALLOW))
+        self._set_rate(factor)
         if overflow:
-            self.rate = max(min(self.rate, 0.97 * losses.goodput / (1 - losses.baseline)), MIN_RATE)
+            through = losses.goodput / (1 - losses.baseline)
+            self.rate = max(min(self.rate, _BACK_OFF * through), MIN_RATE)
             self._evidence, self._overflowed_at = sample, now
-            self._overflow_depth = max(SHALLOW, 0.6 * self._tried)
-        # The depth grows only as far as the queue has been tried, and slowly after an overflow.
-        trusted = self._overflow_depth * 1.3 ** min(now - self._overflowed_at, 20)
-        self.depth = min(max(self.depth, 2 * SHALLOW + 1.5 * self._tried), trusted, DEEP)
-        self._surprise, self._shortfall, self._tried = 0.0, shortfall, 0.0
+            self._overflow_depth = max(SHALLOW, _SAFE_DEPTH * self._tried)
+        self._set_depth(now)
+        self._surprise, self._tried = 0.0, 0.0
+
+    def _correction(self, sample: Sample) -> float:
+        """The factor by which the surprise says that the rate is out.
+
+        A link that stalls once is no slower, so only what two samples agree on counts.
+        """
+        before = self._shortfall
+        self._shortfall = min(_MOST_FALL, max(-_MOST_RISE, self._surprise / sample.arriving))
+        agreed = sorted((0, before, self._shortfall))[1]
+        return 1 - agreed
+
+    def _set_rate(self, factor: float) -> None:
+        lead = min(_MOST_LEAD, _OVERSHOOT_SECONDS / max(self.round_trip, SHALLOW))
+        # Slowly near the last limit, then ever faster.
+        probe = (1 + min(lead, (self._calm / _SEARCHING) ** 3)) * self.carried
+        most = max(_SLOWEST_FALL * self.rate, (1 + lead) * self._losses.goodput)
+        self.rate = max(min(max(probe, min(factor * self.rate, most)), self.ceiling), MIN_RATE)
+
+    def _set_depth(self, now: float) -> None:
+        """It grows only as far as the queue has been tried, and slowly after an overflow."""
+        regrowth = _REGROWTH ** min(now - self._overflowed_at, _REGROWTH_SECONDS)
+        tried = 2 * SHALLOW + _BOLDNESS * self._tried
+        self.depth = min(max(self.depth, tried), regrowth * self._overflow_depth, DEEP)
+
+    def _note_full(self, now: float) -> None:
+        if not self.was_full(now - _LIMIT_SECONDS) and self.ceiling == inf:
+            self._limited_since = now
+        self._limited_since = min(self._limited_since, now)
+        self.limited_at = now

@@ -18,26 +18,39 @@ from numpy.typing import NDArray
 from codedcache.segments import Buffer
 
 KEY_BYTES = 16
+STREAM_BITS = 32
 HEADER = struct.Struct(">8sQBH")
 NONCE = slice(4, 16)
 BIN16 = 0xC5
 TAG_BYTES = 16
 OVERHEAD = HEADER.size + TAG_BYTES
 MIN_BYTES = 508
+"""What every IPv4 path carries whole."""
 MAX_BYTES = 8972
+"""What a jumbo frame carries."""
 MAX_RUN = 64
 """The most datagrams that a kernel sends or receives in one call."""
 
 INDEX_BITS = 20
+SEQUENCE_SHIFT = 32
 ROUND_MASK = 0xFFF
 MARK = (1 << INDEX_BITS) - 1
 """The index of a datagram that lists finished passes instead of carrying data."""
-NEXT = (1 << 32) + 1
+NEXT = (1 << SEQUENCE_SHIFT) + 1
 """From a position to the next one of the same pass."""
 MARK_ENTRY = struct.Struct(">IH")
 
+_KERNEL_HEADROOM, _KERNEL_RECORD = 400, 256
+"""Bytes that a kernel adds to a datagram in a socket buffer, before and after it rounds up."""
+_SAFE_SHARE = 0.75
+"""Of a socket buffer. Linux gives room back in steps of a quarter."""
+_SMALLEST_WINDOW = 4
+
+_POSITION_AT = 8
 _NONE = repeat(None)
 _STEPS = np.arange(MAX_RUN, dtype=np.uint64) * np.uint64(NEXT)
+_UNBROKEN = np.arange(MAX_RUN)
+_FIELDS = np.dtype([("prefix", ">u8"), ("position", ">u8"), ("kind", "u1"), ("length", ">u2")])
 _POSITION = np.dtype(">u8")
 _WHOLE_HEADER = np.dtype(f"V{HEADER.size}")
 
@@ -50,7 +63,7 @@ def _prefix(stream: int) -> bytes:
 def _run_headers(first: Buffer, count: int) -> bytearray:
     """The headers of a run that starts with this one, back to back."""
     headers = bytearray(first) * count
-    positions = np.ndarray(count, _POSITION, headers, 8, (HEADER.size,))
+    positions = np.ndarray(count, _POSITION, headers, _POSITION_AT, (HEADER.size,))
     positions += _STEPS[:count]
     return headers
 
@@ -61,7 +74,8 @@ def _headers_in(frames: Buffer, size: int, count: int) -> NDArray[np.void]:
 
 def window(buffer_bytes: int, datagram_bytes: int) -> int:
     """How many datagrams a socket buffer safely holds. Kernels round each up to a power of two."""
-    return max(4, 3 * buffer_bytes // 4 // ((1 << (datagram_bytes + 400).bit_length()) + 256))
+    charged = (1 << (datagram_bytes + _KERNEL_HEADROOM).bit_length()) + _KERNEL_RECORD
+    return max(_SMALLEST_WINDOW, int(_SAFE_SHARE * buffer_bytes) // charged)
 
 
 class _Slots:
@@ -87,9 +101,11 @@ class Sealer:
 
     def seal(self, round_number: int, index: int, data: Buffer, piece_bytes: int) -> bytes:
         """The data as at most MAX_RUN datagrams with consecutive indices, back to back."""
-        position = self.sequence << 32 | (round_number & ROUND_MASK) << INDEX_BITS | index
+        position = (
+            self.sequence << SEQUENCE_SHIFT | (round_number & ROUND_MASK) << INDEX_BITS | index
+        )
         count, rest = divmod(len(data), piece_bytes)
-        self.sequence += count + bool(rest)
+        self.sequence += count + 1 if rest else count
         slots, whole = self._slots(piece_bytes + OVERHEAD), len(data) - rest
         first = HEADER.pack(self._prefix, position, BIN16, piece_bytes + TAG_BYTES)
         # Packed in any case: it raises if the sequence runs out, where numpy would repeat a nonce.
@@ -134,9 +150,8 @@ class Opener:
         """
         slots = self._slots(size)
         slots.frames[: len(data)] = data
-        nonces, sealed, plain = map(
-            compress, (slots.nonces, slots.sealed, slots.plain), [chosen] * 3
-        )
+        nonces, sealed = compress(slots.nonces, chosen), compress(slots.sealed, chosen)
+        plain = compress(slots.plain, chosen)
         try:
             list(map(self._cipher.decrypt_into, nonces, sealed, _NONE, plain))
         except InvalidTag:
@@ -144,27 +159,41 @@ class Opener:
         return slots.pieces[: len(chosen) * (size - OVERHEAD)]
 
 
-def run_length(data: memoryview, size: int, most: int) -> int:
-    """How many of the first `most` datagrams claim to follow on each other in one pass."""
+def run_steps(data: memoryview, size: int, most: int) -> NDArray[np.intp]:
+    """For the leading datagrams that claim to be of one pass, in order: how far each is from the
+    first. Steps that are left out were lost.
+    """
     found = _headers_in(data, size, most).tobytes()
-    expected = _run_headers(data[: HEADER.size], most)
-    if found == expected:
-        return most
-    differing = np.frombuffer(found, np.uint8) != np.frombuffer(expected, np.uint8)
-    return int(differing.argmax()) // HEADER.size
+    if found == _run_headers(data[: HEADER.size], most):
+        return _UNBROKEN[:most]
+    headers = np.frombuffer(found, _FIELDS)
+    distances = headers["position"] - headers["position"][0]
+    steps = distances >> np.uint64(SEQUENCE_SHIFT)
+    fits = distances == steps * np.uint64(NEXT)
+    fits[1:] &= steps[1:] > steps[:-1]
+    for field in ("prefix", "kind", "length"):
+        fits &= headers[field] == headers[field][0]
+    count = most if fits.all() else int(fits.argmin())
+    return np.asarray(steps[:count], np.intp)
 
 
-def pack_mark(passes: Iterable[tuple[int, int]], size: int) -> bytes:
-    """(round, attempt) pairs. Padded to full size, so a path that passes marks passes data."""
+def pack_mark(passes: Iterable[tuple[int, int]], size: int, quiet: int = 0) -> bytes:
+    """(round, attempt) pairs, an entry of zeros, and a bit for each slot that may report seldom.
+
+    It is padded to full size, so a path that passes marks passes data.
+    """
     entries = b"".join(MARK_ENTRY.pack(*entry) for entry in passes)
-    return entries[: size - size % MARK_ENTRY.size].ljust(size, b"\0")
+    entries = entries[: size - size % MARK_ENTRY.size] + bytes(MARK_ENTRY.size)
+    slots = quiet.to_bytes(-(-quiet.bit_length() // 8), "little")
+    return (entries + slots)[:size].ljust(size, b"\0")
 
 
-def unpack_mark(data: bytes) -> dict[int, int]:
-    """Rounds are numbered from 1, so the first zero ends the list."""
-    passes = {}
-    for number, attempt in MARK_ENTRY.iter_unpack(data[: len(data) - len(data) % MARK_ENTRY.size]):
+def unpack_mark(data: bytes) -> tuple[dict[int, int], int]:
+    """The passes and the quiet slots. Rounds are numbered from 1, so a zero ends the passes."""
+    passes: dict[int, int] = {}
+    for at in range(0, len(data) - MARK_ENTRY.size + 1, MARK_ENTRY.size):
+        number, attempt = MARK_ENTRY.unpack_from(data, at)
         if not number:
-            break
+            return passes, int.from_bytes(data[at + MARK_ENTRY.size :], "little")
         passes[number] = attempt
-    return passes
+    return passes, 0

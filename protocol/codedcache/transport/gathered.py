@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from codedcache.segments import Buffer
+from codedcache.transport.datagram import OVERHEAD
 from codedcache.transport.repair import xor_pieces
 
 
@@ -16,18 +17,19 @@ class Gathered:
         self.needed = needed.tobytes()
         self.present = bytearray(len(needed))
         self.stream = np.empty(len(needed) * piece_bytes, np.uint8).data  # Valid where present.
-        self.sealed: list[tuple[bytes, bytes]] = []  # Runs, and which of each were opened.
+        self.sealed: list[NDArray[np.void]] = []  # Datagrams that only a repair would need.
         self.recipes: list[tuple[int, ...]] = []
         self.attempt = 0
         self.reported = -1
+        self._sealed_count = 0
         self._repairs: dict[int, bytes] = {}
 
     def put(self, index: int, piece: bytes) -> None:
-        if index >= len(self.needed):
-            self._repairs[index] = piece
-        else:
+        if index < len(self.needed):
             self._piece(index)[:] = piece[: self.piece_bytes].ljust(self.piece_bytes, b"\0")
             self.present[index] = 1
+        elif len(self._repairs) < len(self.needed):  # No pass has more repairs than pieces.
+            self._repairs[index] = piece[: self.piece_bytes]
 
     def put_run(self, index: int, pieces: Buffer, valid: bytes) -> None:
         """Whole pieces, back to back. A run that does not fit the round counts as lost."""
@@ -36,6 +38,21 @@ class Gathered:
             self.stream[start:stop] = pieces
             self.present[index : index + len(valid)] = valid
 
+    def put_scattered(self, indices: NDArray[np.intp], pieces: Buffer, valid: bytes) -> None:
+        """The same for a run with gaps."""
+        if len(pieces) == len(indices) * self.piece_bytes:
+            whole = np.dtype((np.void, self.piece_bytes))
+            np.frombuffer(self.stream, whole).put(indices, np.frombuffer(pieces, whole))
+            np.frombuffer(self.present, np.uint8).put(indices, np.frombuffer(valid, np.uint8))
+
+    def keep_sealed(self, run: memoryview, opened: bytes) -> None:
+        """Keeps those datagrams of a run that were not opened."""
+        frames = np.frombuffer(run, np.dtype((np.void, self.piece_bytes + OVERHEAD)))
+        unopened = frames.compress(~np.frombuffer(opened, bool))
+        if self._sealed_count < len(self.needed):  # Only a server that repeats pieces sends more.
+            self._sealed_count += len(unopened)
+            self.sealed.append(unopened)
+
     def apply_repairs(self) -> None:
         for index, *group in self.recipes:
             absent = [piece for piece in group if not self.present[piece]]
@@ -43,6 +60,7 @@ class Gathered:
                 known = (self._piece(piece) for piece in group if piece != absent[0])
                 self.put(absent[0], xor_pieces((self._repairs[index], *known), self.piece_bytes))
         self.recipes.clear()
+        self._repairs.clear()
 
     def lacks(self) -> NDArray[np.bool_]:
         return ~np.frombuffer(self.present, bool)

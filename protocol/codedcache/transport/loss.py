@@ -5,9 +5,23 @@ from math import inf, sqrt
 
 from codedcache.transport.path import Sample
 
-_MEMORY_SECONDS = 2.0
-_MEMORY_SAMPLES = 128
+_MEMORY_SECONDS, _MEMORY_SAMPLES = 2.0, 128
+"""Enough datagrams to know the baseline, and soon forgotten if the path changes."""
 _AVERAGE_SECONDS = 0.1
+"""A short sample can be one burst that a shaper let through, so goodput is an average."""
+_SAME_PACE = 1.5
+"""The average leaves out samples that were this many times slower, as in a search."""
+HIGHEST_OWN_LOSS = 0.6
+"""Past this, a path is treated as overloaded whatever the rate."""
+_DEVIATIONS = 3.5
+"""Chance passes this many standard deviations in one sample of some thousands."""
+
+
+def beyond_chance(sample: Sample, share: float, known_from: int) -> bool:
+    """Whether a sample lost more than a share that is known from so many datagrams."""
+    expected = sample.datagrams * share
+    doubt = 1 + sample.datagrams / max(known_from, 1)
+    return sample.lost > expected + 1 + _DEVIATIONS * sqrt(expected * doubt)
 
 
 class LossHistory:
@@ -31,26 +45,25 @@ class LossHistory:
         while samples and samples[0][0] < forgotten:
             samples.popleft()
             self._goodputs.popleft()
-        # A short sample can be one burst that a shaper let through, so goodput is an average.
         carried, seconds = sample.goodput * sample.arriving, sample.arriving
         for _, earlier, _ in reversed(samples):
-            if seconds >= _AVERAGE_SECONDS or earlier.pace < sample.pace / 1.5:
+            if seconds >= _AVERAGE_SECONDS or earlier.pace < sample.pace / _SAME_PACE:
                 break
             carried += earlier.goodput * earlier.arriving
             seconds += earlier.arriving
         samples.append((now, sample, overflow))
         self._goodputs.append(carried / seconds)
         self.goodput = best = max(self._goodputs)
-        self._lost_at = now if sample.lost else self._lost_at
+        if sample.lost:
+            self._lost_at = now
         lost = self._calm_datagrams = 0
-        for _, each, explained in samples if self._lost_at >= forgotten else ():
-            if not explained and each.size < best * each.sending:
-                self._calm_datagrams += each.datagrams
-                lost += each.lost
-        self.baseline = min(0.6, lost / max(1, self._calm_datagrams))
+        if self._lost_at >= forgotten:
+            for _, each, explained in samples:
+                if not explained and each.size < best * each.sending:
+                    self._calm_datagrams += each.datagrams
+                    lost += each.lost
+        self.baseline = min(HIGHEST_OWN_LOSS, lost / max(1, self._calm_datagrams))
 
     def excessive(self, sample: Sample) -> bool:
         """Whether a sample lost more than chance allows at the baseline."""
-        expected = sample.datagrams * self.baseline
-        doubt = 1 + sample.datagrams / max(self._calm_datagrams, 1)
-        return sample.lost > expected + 1 + 3.5 * sqrt(expected * doubt)
+        return beyond_chance(sample, self.baseline, self._calm_datagrams)

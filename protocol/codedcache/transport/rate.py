@@ -6,23 +6,63 @@ if the rate falls at any time, somebody else wants the link: the stream holds to
 a while, and tests again.
 """
 
+from collections import deque
 from collections.abc import Collection
 from math import inf
+from statistics import median
+from typing import NamedTuple
 
 from codedcache.transport.bottleneck import DEEP, MIN_RATE, SHALLOW, Bottleneck
 
 _INITIAL_RATE = 2.5e6
+"""20 Mbit/s: little harm to a slow link, and six doublings from a gigabit."""
 _CATCH_UP_SECONDS = 0.004
-_FIRST_TEST = 0.55
-_TEST_EVERY = 9
-"""In lengths of a test, and at least two seconds."""
-_OWN_DATAGRAMS = 16
+"""Time lost to a late timer is made up for, but only with a burst of this much."""
+_MOST_ALLOWED = 1e9
+"""Bytes at once when nothing limits the stream; any finite number would do."""
+_OWN_DATAGRAMS, _TEST_DATAGRAMS = 16, 2
 """So many may always be queued, or a flow that fills the queue would leave us nothing."""
+_REFILL_SHARE = 0.25
+"""The sender sleeps until this share of the queue has drained, and so sends in batches."""
+_TICK = 0.001
+"""The step of an event loop's timer."""
+_ROUNDING = 1.001
+"""Keeps a wait from ending a hair before one datagram fits."""
+
+_JUDGED_SECONDS = 0.015
+"""Speakers sample the same stretch of the stream, which must count once."""
+_RECENT = 5
+"""Samples whose median is taken for the capacity."""
+_RISING, _SETTLING_SECONDS = 1.08, 0.12
+"""While the capacity rises by this factor, a test is put off by this long."""
+_FIRST_TEST_SECONDS = 0.55
+"""The search for the rate is over by then."""
+_TEST_SAMPLES, _SHORTEST_TEST, _LONGEST_TEST = 5, 0.13, 0.7
+"""A test lasts this many samples, within these seconds."""
+_TEST_EVERY, _TEST_EVERY_SECONDS = 9, 2.0
+"""Lengths of a test from one to the next, and the least seconds. So tests cost under 1%."""
 _TEST_SHARE, _HOLD_SHARE = 0.94, 0.6
+"""Of the capacity: just too little to form a queue alone, and what is fair beside one flow."""
 _DOUBTS = 3
 """Samples with a queue in one test that prove another flow."""
 _SLOWED = 0.8
+"""So does a rate under this share of the capacity, in as many samples."""
 _HOLD_SECONDS = 0.25, 0.9, 2.5
+"""Holds in a row grow, so that a false alarm is cheap and a lasting flow is seldom disturbed."""
+_ALONE_SECONDS = 1.5
+"""This long without a hold ends the row."""
+_FITS, _FULL_SECONDS = 0.92, 0.1
+"""If under this share gets through in a hold, on a link full this lately, the link has slowed."""
+_UNQUEUED_DECAY = 0.97
+"""A hold that met no queue lowers the capacity: perhaps nobody is there, and the link slowed."""
+_REMEASURE_SECONDS = 0.3
+"""After a long hold, a spell at full depth measures the capacity anew."""
+
+
+class _Judged(NamedTuple):
+    carried: float
+    rate: float  # The model's.
+    fit: float  # The share of the sending rate that got through.
 
 
 class RateControl:
@@ -31,14 +71,15 @@ class RateControl:
     def __init__(self, max_rate: float = inf) -> None:
         self.max_rate = max_rate
         self._rate = _INITIAL_RATE
+        self._ceiling = inf
         self._paid_until = -inf
         self._paused_until = -inf
         self._test_at = inf
-        self._test_seconds = 0.13
+        self._test_seconds = _SHORTEST_TEST
         self._testing_until = -inf
         self._doubts = 0
         self._capacity = 0.0
-        self._recent: list[tuple[float, float, float]] = []  # Carried, modelled rate, fit.
+        self._recent: deque[_Judged] = deque(maxlen=_RECENT)
         self._judged_at = -inf
         self._hold_until: float | None = None
         self._holds = 0  # In a row.
@@ -47,7 +88,8 @@ class RateControl:
 
     @property
     def rate(self) -> float:
-        return min(self._rate if self._hold_until is None else inf, self._limit(inf))
+        limit = self._limit(inf)
+        return min(self._rate, limit) if self._hold_until is None else limit
 
     @property
     def free_at(self) -> float:
@@ -59,32 +101,34 @@ class RateControl:
         self._keep_schedule(links, now)
         if now < (free_at := max(self._paid_until, self._paused_until)):
             return 0, free_at
-        due = min(now - self._paid_until, _CATCH_UP_SECONDS) + 1e-9
-        allowed = min(due * self._limit(now) + size, 1e9)
-        deepest, own = (SHALLOW, 2) if now < self._testing_until else (DEEP, _OWN_DATAGRAMS)
-        # This runs a thousand times a second for every client, so it avoids calls.
-        for link in links if self._hold_until is None else ():
-            one, drained_at = size / link.rate, link.drained_at
-            depth = link.depth if link.depth < deepest else deepest
-            depth = depth if depth > own * one else own * one
-            if (
-                room := (depth if drained_at < now else depth + now - drained_at) * link.rate
-            ) < allowed:
-                allowed = room
-            if (
-                at := drained_at - depth + (depth / 4 if depth > 4.004 * one else 1.001 * one)
-            ) > free_at:
-                free_at = at
+        due = min(now - self._paid_until, _CATCH_UP_SECONDS)
+        limit = self._limit(now)
+        allowed = due * limit + size if limit < inf else _MOST_ALLOWED
+        testing = now < self._testing_until
+        deepest, own = (SHALLOW, _TEST_DATAGRAMS) if testing else (DEEP, _OWN_DATAGRAMS)
+        if self._hold_until is None:
+            for link in links:
+                one = size / link.rate
+                depth = max(min(link.depth, deepest), own * one)
+                queue = max(0.0, link.drained_at - now)
+                allowed = min(allowed, (depth - queue) * link.rate)
+                refill = max(_REFILL_SHARE * depth, _ROUNDING * one)
+                free_at = max(free_at, link.drained_at - depth + refill)
         return (0, free_at) if now < free_at else (max(1, int(allowed / size)), now)
 
     def on_sent(self, size: int, now: float) -> None:
         self._paid_until = max(self._paid_until, now - _CATCH_UP_SECONDS) + size / self._limit(now)
         if self._test_at == inf:
-            self._test_at = now + _FIRST_TEST
+            self._test_at = now + _FIRST_TEST_SECONDS
+
+    def on_rest(self, seconds: float) -> None:
+        """An idle stream starves nobody, so its next test is no nearer."""
+        self._test_at += seconds
 
     def forget(self) -> None:
         """The slowest path is now another one, so what the last one carried says nothing."""
-        self._capacity, self._hold_until, self._recent = 0.0, None, []
+        self._capacity, self._hold_until = 0.0, None
+        self._recent.clear()
 
     def judge(self, links: Collection[Bottleneck], now: float) -> None:
         """Call after feedback."""
@@ -92,63 +136,76 @@ class RateControl:
         if not slowest:
             return
         self._rate, sample = slowest.rate, slowest.sample
-        if not sample or slowest.sampled_at < self._judged_at + max(0.015, sample.sending / 2):
+        self._ceiling = min(link.ceiling for link in links)
+        self._capacity = min(self._capacity, self._ceiling)
+        if not sample:
+            return
+        if slowest.sampled_at < self._judged_at + max(_JUDGED_SECONDS, sample.sending / 2):
             return
         self._judged_at = slowest.sampled_at
-        self._test_seconds = max(0.13, min(5 * sample.sending, 2 * self._test_seconds, 0.7))
+        seconds = min(_TEST_SAMPLES * sample.sending, 2 * self._test_seconds, _LONGEST_TEST)
+        self._test_seconds = max(_SHORTEST_TEST, seconds)
         fit = sample.goodput * sample.sending / sample.size
-        self._recent = [*self._recent[-4:], (slowest.carried, slowest.rate, fit)]
-        carried, rates, fits = zip(*self._recent, strict=True)
-        if len(self._recent) == 5:
-            if (usual := sorted(carried)[2]) > 1.08 * self._capacity:
-                self._test_at = max(self._test_at, now + 0.12)  # It waits for the rise to end.
+        self._recent.append(_Judged(slowest.carried, slowest.rate, fit))
+        if len(self._recent) == _RECENT:
+            usual = median(each.carried for each in self._recent)
+            if usual > _RISING * self._capacity:
+                self._test_at = max(self._test_at, now + _SETTLING_SECONDS)
             self._capacity = max(self._capacity, usual)
-        if self._hold_until is not None:
-            limited = slowest.limited_at > now - 0.1
-            self._hold_was_queued &= limited
-            if limited and len(fits) == 5 and sorted(fits)[3] < 0.92:
-                self.forget()  # Even the share does not fit: the link itself has slowed.
-            return
-        if self._paused_until <= slowest.sampled_at < self._testing_until:
-            self._doubts += slowest.queued
-            if slowest.queued:
-                self._testing_until = max(self._testing_until, now + self._test_seconds / 4)
-        slowed = len(rates) == 5 and max(rates[-3:]) < _SLOWED * self._capacity
+        if self._hold_until is None:
+            self._look_for_flows(slowest, now)
+        else:
+            self._check_hold(slowest, now)
+
+    def _look_for_flows(self, slowest: Bottleneck, now: float) -> None:
+        if slowest.queued and self._paused_until <= slowest.sampled_at < self._testing_until:
+            self._doubts += 1
+            another_sample = self._test_seconds / (_TEST_SAMPLES - 1)
+            self._testing_until = max(self._testing_until, now + another_sample)
+        rates = [each.rate for each in self._recent]
+        slowed = len(rates) == _RECENT and max(rates[-_DOUBTS:]) < _SLOWED * self._capacity
         if self._capacity and (slowed or self._doubts >= _DOUBTS):
             seconds = _HOLD_SECONDS[min(self._holds, len(_HOLD_SECONDS) - 1)]
             self._hold_until, self._hold_was_queued = now + seconds, True
             self._testing_until, self._doubts = now, 0
 
+    def _check_hold(self, slowest: Bottleneck, now: float) -> None:
+        if slowest.limited_at <= now - _FULL_SECONDS:
+            self._hold_was_queued = False
+        elif sum(each.fit < _FITS for each in self._recent) >= _RECENT - 1:
+            self.forget()
+
     def _keep_schedule(self, links: Collection[Bottleneck], now: float) -> None:
         if self._hold_until is None:
             if now < self._test_at:
                 return
-            if now > self._held_at + 1.5:
+            if now > self._held_at + _ALONE_SECONDS:
                 self._holds = 0
             # The queue is emptied first, which also shows every path's delay without it.
             drained_at = max((link.drained_at for link in links), default=now)
-            self._paused_until = min(max(now, drained_at), now + DEEP) + 0.001
+            self._paused_until = min(max(now, drained_at), now + DEEP) + _TICK
             seconds = self._test_seconds
         elif now >= self._hold_until:
             if not self._hold_was_queued:
-                self._capacity *= 0.97  # Perhaps nobody else is there, and the link slowed.
+                self._capacity *= _UNQUEUED_DECAY
             for link in links:
                 link.assume(self._capacity)
-            self._hold_until, self._recent, self._paused_until = None, [], now
+            self._hold_until, self._paused_until = None, now
+            self._recent.clear()
             self._held_at, self._holds = now, self._holds + 1
             if self._holds >= len(_HOLD_SECONDS):
-                # A spell at full depth measures the capacity anew.
-                self._test_at = now + 0.3
+                self._test_at = now + _REMEASURE_SECONDS
                 return
             seconds = 2 * self._test_seconds
         else:
             return
         self._testing_until, self._doubts = self._paused_until + seconds, 0
-        self._test_at = now + max(2, _TEST_EVERY * self._test_seconds)
+        self._test_at = now + max(_TEST_EVERY_SECONDS, _TEST_EVERY * self._test_seconds)
 
     def _limit(self, now: float) -> float:
+        most = min(self.max_rate, self._ceiling)
         if self._hold_until is not None:
-            return min(self.max_rate, max(MIN_RATE, _HOLD_SHARE * self._capacity))
+            return min(most, max(MIN_RATE, _HOLD_SHARE * self._capacity))
         if now < self._testing_until and self._capacity:
-            return min(self.max_rate, max(MIN_RATE, _TEST_SHARE * self._capacity))
-        return self.max_rate
+            return min(most, max(MIN_RATE, _TEST_SHARE * self._capacity))
+        return most

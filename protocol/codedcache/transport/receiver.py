@@ -6,19 +6,25 @@ the pass is over.
 """
 
 from collections import deque
-from itertools import compress
-from operator import not_
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from codedcache.errors import ProtocolError
 from codedcache.transport import datagram
-from codedcache.transport.datagram import INDEX_BITS, MARK, MAX_RUN, OVERHEAD, ROUND_MASK
+from codedcache.transport.datagram import (
+    INDEX_BITS,
+    MARK,
+    MAX_RUN,
+    OVERHEAD,
+    ROUND_MASK,
+    SEQUENCE_SHIFT,
+)
 from codedcache.transport.gathered import Gathered
-from codedcache.transport.path import ARRIVALS
 from codedcache.transport.repair import MAX_GROUP
-from codedcache.wire.messages import Feedback, Message, Missing, Repair, Round, Stream
+from codedcache.transport.reporter import Reporter
+from codedcache.wire.messages import Message, Missing, Repair, Round, Stream
 
 _REORDER = 8192
 """A datagram this far behind the newest may be dropped like a replay."""
@@ -26,13 +32,14 @@ _EARLY_BYTES = 12 << 20
 """Kept of datagrams that may have outrun their round's announcement."""
 _SHORTEST_RUN = 4
 """Fewer datagrams are opened faster one by one."""
+_FORGED = -1
 
 
 class Receiver:
     """`outbox` collects messages for the server, and `complete` the rounds that can be decoded."""
 
     def __init__(self, stream: Stream, window: int, clients: int) -> None:
-        if len(stream.key) != datagram.KEY_BYTES or stream.id >> 32:
+        if len(stream.key) != datagram.KEY_BYTES or stream.id.bit_length() > datagram.STREAM_BITS:
             raise ProtocolError("The server announced a malformed stream.")
         self.outbox: list[Message] = []
         self.complete: list[Gathered] = []
@@ -40,18 +47,13 @@ class Receiver:
         self.rejected = 0
         self._stream = stream
         self._opener = datagram.Opener(stream.id, stream.key)
-        self._window = window
-        self._clients = clients
-        self._interval = 0.018 if clients < 4 else 0.036
+        self._reporter = Reporter(stream, window, clients)
         self._seen = stream.since
         self._gaps: set[int] = set()
         self._rounds: dict[int, Gathered] = {}
         self._early: deque[tuple[int, bytes, int]] = deque()
         self._early_bytes = 0
         self._marks: dict[int, int] = {}
-        self._arrivals: deque[tuple[int, int]] = deque(maxlen=ARRIVALS)
-        self._reported = stream.since
-        self._reported_at = 0.0
         self._prompted = False
         self._lossy = False  # The last round needed a repair, so the next is opened whole.
 
@@ -64,7 +66,7 @@ class Receiver:
         short = announcement.number & ROUND_MASK
         early, self._early, self._early_bytes = self._early, deque(), 0
         for position, pieces, count in early:
-            if position >> 32 < announcement.since:
+            if position >> SEQUENCE_SHIFT < announcement.since:
                 continue
             if position >> INDEX_BITS & ROUND_MASK != short:
                 self._keep(position, pieces, count)
@@ -101,63 +103,63 @@ class Receiver:
         """Datagrams of `size` bytes back to back; the last may be shorter."""
         at, in_runs = 0, True
         while at < len(data):
-            before, taken = self._seen, self._take_run(data[at:], size) if in_runs else 0
-            in_runs &= taken is not None
-            if not taken:
+            before, taken = self._seen, 0
+            if in_runs:
+                taken = self._take_run(data[at:], size)
+                in_runs = taken != _FORGED
+            if taken < 1:
                 self._take_one(data[at : at + size])
-            at += size * (taken or 1)
+                taken = 1
+            at += size * taken
             if at >= len(data) and self._seen > before:
-                self._arrivals.append((self._seen - 1, microseconds))
+                self._reporter.arrivals.append((self._seen - 1, microseconds))
 
     def flush(self, now: float) -> None:
-        """Call after a batch of datagrams. Answers marks, and gives feedback when it is due.
+        """Call after a batch of datagrams. Answers marks, and gives feedback when it is due."""
+        reporter, marked, self._prompted = self._reporter, self._prompted, False
+        answered = marked and self._answer_marks()
+        busy = reporter.quiet and bool(self._rounds)  # Its feedback can wait for more datagrams.
+        if (answered and not busy) or reporter.is_due(self._seen, self.received, marked, now):
+            self.outbox += reporter.report(self._seen, self.received, now)
 
-        Feedback is frequent while the stream is young and the sender is finding the rate. Later
-        it thins out with the number of clients, since the server acknowledges each message.
-        """
-        fresh, waited = self._seen - self._reported, now - self._reported_at
-        answered = self._prompted and self._answer_marks()
-        if fresh and (
-            answered
-            or (self._prompted and fresh < 4)
-            or fresh >= min(self._window * 2 // 5, max(8, self.received // 4))
-            or (fresh >= 8 * self._clients and waited >= self._interval)
-            or waited >= 0.1
-        ):
-            arrivals = tuple(self._arrivals)
-            self._arrivals.clear()
-            self.outbox.append(Feedback(self._stream.id, self._seen, self.received, arrivals))
-            self._reported, self._reported_at = self._seen, now
-        self._prompted = False
+    def _take_run(self, data: memoryview, size: int) -> int:
+        """Takes the leading datagrams that belong to one first pass and are in order.
 
-    def _take_run(self, data: memoryview, size: int) -> int | None:
-        """Takes the leading datagrams that follow on each other in a first pass.
-
-        Returns how many, or None if a forged one is among them. The last is always opened,
+        Returns how many, or _FORGED if a forged one is among them. The last is always opened,
         which proves that the server has come that far.
         """
-        count = min(len(data) // size, MAX_RUN)
-        if count < _SHORTEST_RUN or (first := self._opener.claim(data[:size])) is None:
+        most = min(len(data) // size, MAX_RUN)
+        if most < _SHORTEST_RUN or (first := self._opener.claim(data[:size])) is None:
             return 0
-        sequence, index = first >> 32, first & MARK
+        sequence, index = first >> SEQUENCE_SHIFT, first & MARK
         gathered = self._rounds.get(first >> INDEX_BITS & ROUND_MASK)
-        count = min(count, (len(gathered.needed) if gathered else MARK) - index)
-        if count < _SHORTEST_RUN or sequence < self._seen:
+        room = (len(gathered.needed) if gathered else MARK) - index
+        if room < _SHORTEST_RUN or sequence < self._seen:
             return 0
-        count = datagram.run_length(data, size, count)
+        steps = datagram.run_steps(data, size, most)
+        if steps[-1] >= min(room, _REORDER):
+            steps = steps[steps < min(room, _REORDER)]
+        if not gathered:
+            steps = steps[steps == np.arange(len(steps))]  # Early runs are kept without gaps.
+        count, span = len(steps), int(steps[-1]) + 1
         run, chosen = data[: count * size], b"\1" * count
         if gathered and not self._lossy:
-            chosen = gathered.needed[index : index + count - 1] + b"\1"
+            needed = np.frombuffer(gathered.needed, np.uint8, offset=index)
+            chosen = needed.take(steps[:-1]).tobytes() + b"\1"
         if (pieces := self._opener.open_run(run, size, chosen)) is None:
-            return None
+            return _FORGED
         if not gathered:
             self._keep(first, bytes(pieces), count)
-        else:
+        elif span == count:
             gathered.put_run(index, pieces, chosen)
-            if 0 in chosen:
-                gathered.sealed.append((bytes(run), chosen))
+        else:
+            gathered.put_scattered(index + steps, pieces, chosen)
+        if gathered and 0 in chosen and size == gathered.piece_bytes + OVERHEAD:
+            gathered.keep_sealed(run, chosen)
         self._advance(sequence)
-        self._seen = sequence + count
+        if span > count:
+            self._note_gaps((sequence + np.flatnonzero(np.bincount(steps) == 0)).tolist())
+        self._seen = sequence + span
         self.received += count
         return count
 
@@ -166,17 +168,20 @@ class Receiver:
             self.rejected += 1
             return
         position, piece = opened
-        sequence = position >> 32
+        sequence = position >> SEQUENCE_SHIFT
         if sequence >= self._seen:
             self._advance(sequence)
         elif sequence in self._gaps:
             self._gaps.remove(sequence)
         else:
-            self.rejected += sequence >= self._stream.since
+            if sequence >= self._stream.since:  # Earlier ones were meant for other clients.
+                self.rejected += 1
             return
         self.received += 1
         if position & MARK == MARK:
-            self._marks = datagram.unpack_mark(piece)
+            self._marks, quiet = datagram.unpack_mark(piece)
+            slot = self._stream.slot
+            self._reporter.quiet = slot >= 0 and bool(quiet >> slot & 1)
             self._prompted = True
         elif gathered := self._rounds.get(position >> INDEX_BITS & ROUND_MASK):
             gathered.put(position & MARK, piece)
@@ -186,16 +191,19 @@ class Receiver:
     def _advance(self, sequence: int) -> None:
         """Notes the newest datagram, and that those before it may yet come."""
         if sequence > self._seen:
-            self._gaps.update(range(max(self._seen, sequence - _REORDER), sequence))
-            if len(self._gaps) > 2 * _REORDER:
-                self._gaps = {gap for gap in self._gaps if gap >= sequence - _REORDER}
+            self._note_gaps(range(max(self._seen, sequence - _REORDER), sequence))
         self._seen = sequence + 1
 
+    def _note_gaps(self, sequences: Iterable[int]) -> None:
+        self._gaps.update(sequences)
+        if len(self._gaps) > 2 * _REORDER:
+            oldest = max(self._gaps) - _REORDER
+            self._gaps = {gap for gap in self._gaps if gap > oldest}
+
     def _unseal(self, gathered: Gathered) -> None:
-        size = gathered.piece_bytes + OVERHEAD
-        for run, opened in gathered.sealed:
-            for at in compress(range(0, len(run), size), map(not_, opened)):
-                if found := self._opener.open(run[at : at + size]):
+        for frames in gathered.sealed:
+            for frame in frames.tolist():
+                if found := self._opener.open(frame):
                     gathered.put(found[0] & MARK, found[1])
                 else:
                     self.rejected += 1

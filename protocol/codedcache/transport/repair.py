@@ -9,13 +9,16 @@ from codedcache.segments import Buffer
 # Pieces are grouped within blocks, which keeps the search linear in a large round.
 _BLOCK = 2048
 MAX_GROUP = 32
+"""Pieces in one XOR. It bounds a recipe, and a client's work for one repair."""
 
 
 def bits(mask: int) -> Iterator[int]:
-    while mask:
-        lowest = mask & -mask
-        yield lowest.bit_length() - 1
-        mask ^= lowest
+    """The positions of a mask's ones, from the lowest. The time is linear in its length."""
+    digits = bin(mask)[:1:-1]
+    at = digits.find("1")
+    while at >= 0:
+        yield at
+        at = digits.find("1", at + 1)
 
 
 def group_losses(lacks: Mapping[int, int], needs: Mapping[int, int]) -> list[list[int]]:
@@ -45,7 +48,7 @@ def _group(left: int, clients: list[tuple[int, int]]) -> Iterator[list[int]]:
         candidates = left
         for _, needs in sorted(clients, key=lambda client: -(client[1] & left).bit_count()):
             if (options := candidates & needs) and len(group) < MAX_GROUP:
-                piece = next(bits(options))
+                piece = (options & -options).bit_length() - 1  # The lowest.
                 group.append(piece)
                 candidates &= ~clashes[piece]
                 left ^= 1 << piece

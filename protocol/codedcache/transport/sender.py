@@ -5,24 +5,34 @@ older rounds go first. A round is over when each of its clients has enough or ha
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 from math import inf
 from typing import NamedTuple
 
 from codedcache.errors import ProtocolError
-from codedcache.segments import Buffer
 from codedcache.transport import datagram
 from codedcache.transport.audience import SILENCE_SECONDS, SILENT, SLOW, Audience
 from codedcache.transport.datagram import MARK, MAX_RUN, OVERHEAD, Sealer
-from codedcache.transport.repair import group_losses, xor_pieces
-from codedcache.wire.messages import MAX_LIST, Feedback, Message, Missing, Repair, Stream
+from codedcache.transport.outgoing import Outgoing
+from codedcache.wire.messages import Feedback, Message, Missing, Signed, Stream
 
 _MAX_BATCH_BYTES = 65_000
+"""A kernel takes a batch as one UDP datagram, and cuts it later."""
 _LINK_HEADERS = 42
 """Ethernet, IP and UDP headers count too, so that a rate limit holds on the wire."""
 _REVIEW_SECONDS = 0.05
+"""A review visits every client, so it is not done at every poll."""
 _PROBE_SECONDS = 0.25
+"""The longest wait between polls, and between marks for a client that owes feedback."""
+_IDLE_PROBE_SECONDS = 4.0
+"""On an idle stream, marks for clients that hear nothing thin out to one in this long."""
 _MAX_ATTEMPTS = 60
+"""Passes of one round. Even at a loss of 80%, a piece is through by then."""
+_REST_SECONDS = 0.06
+"""Without data for this long, the deepest queue has drained and the link has been idle."""
+_ANSWER_SECONDS, _ANSWER_TRIPS = 0.015, 1.5
+"""An answer to a mark usually takes a client's nap and this many round trips."""
+_MARK_BACK_OFF, _LONGEST_MARK_WAIT = 1.3, 0.1
+"""Unanswered marks thin out by this factor, to these seconds or the usual wait."""
 
 
 class Batch(NamedTuple):
@@ -30,33 +40,6 @@ class Batch(NamedTuple):
     datagram_bytes: int
     coded_bytes: int = 0
     repair_bytes: int = 0
-
-
-@dataclass
-class _Round:
-    number: int
-    data: memoryview
-    piece_bytes: int
-    waiting: set[int]
-    attempt: int = 0
-    # The current pass sends indices next..stop. Those of a repair pass start at `first`.
-    first: int = 0
-    next: int = 0
-    stop: int = 0
-    groups: list[list[int]] = field(default_factory=list)
-    reports: dict[int, tuple[int, int]] = field(default_factory=dict)
-    ended_at: float = inf
-
-    def piece(self, index: int) -> memoryview:
-        return self.data[index * self.piece_bytes : (index + 1) * self.piece_bytes]
-
-    def take(self, count: int) -> Buffer:
-        start, size = self.next, self.piece_bytes
-        self.next += count
-        if not self.attempt:
-            return self.data[start * size : self.next * size]
-        groups = self.groups[start - self.first : self.next - self.first]
-        return b"".join(xor_pieces(map(self.piece, group), size) for group in groups)
 
 
 class Sender:
@@ -73,12 +56,14 @@ class Sender:
         self._stream = stream
         self._key = key
         self._sealer = Sealer(stream, key)
-        self._rounds: dict[int, _Round] = {}
+        self._rounds: dict[int, Outgoing] = {}
         self._messages: list[tuple[int, Message]] = []
         self._reviewed_at = now
         self._marked_at = -inf
         self._mark_wait = inf
         self._last_sent_at = now
+        self._dry_since = now  # When the data ran out; `inf` while there is some.
+        self._marked_quiet = 0  # The quiet slots, as of the last mark.
 
     @property
     def sequence(self) -> int:
@@ -90,7 +75,7 @@ class Sender:
 
     @property
     def unsent_bytes(self) -> int:
-        return sum((r.stop - r.next) * r.piece_bytes for r in self._rounds.values())
+        return sum(r.unsent * r.piece_bytes for r in self._rounds.values())
 
     @property
     def rate(self) -> float:
@@ -122,8 +107,8 @@ class Sender:
         """Admits a client whose socket buffer holds `window` datagrams."""
         if not self.audience.listeners:
             self._reviewed_at = now
-        self.audience.add(client, window, now)
-        self._messages.append((client, Stream(self._stream, self._key, self.sequence)))
+        slot = Signed(self.audience.add(client, window, now))
+        self._messages.append((client, Stream(self._stream, self._key, self.sequence, slot)))
 
     def remove(self, client: int) -> None:
         self.audience.remove(client)
@@ -133,7 +118,7 @@ class Sender:
         """Queues a round, cut for the current `datagram_bytes`."""
         size = self.datagram_bytes - OVERHEAD
         if data and (waiting := self.audience.present().keys() & clients):
-            self._rounds[number] = _Round(number, data, size, waiting, stop=-(-len(data) // size))
+            self._rounds[number] = Outgoing(number, data, size, waiting)
 
     def on_feedback(self, client: int, feedback: Feedback, now: float) -> None:
         if feedback.stream == self._stream and client in self.audience.listeners:
@@ -144,13 +129,13 @@ class Sender:
         if not round_ or client not in round_.waiting:
             return
         lacks, needs = (int.from_bytes(mask, "little") for mask in (missing.lacks, missing.needs))
-        if (lacks | needs).bit_length() > -(-len(round_.data) // round_.piece_bytes):
+        if (lacks | needs).bit_length() > round_.pieces:
             raise ProtocolError("The client asked for pieces that the round does not have.")
         if not needs:
             round_.waiting.remove(client)
         elif round_.attempt >= _MAX_ATTEMPTS or 2 * round_.stop >= MARK:
             self.audience.dismiss(client, SLOW, now)
-        elif missing.attempt == round_.attempt and round_.next == round_.stop:
+        elif missing.attempt == round_.attempt and not round_.unsent:
             round_.reports[client] = lacks, needs
         self._advance(round_)
 
@@ -165,7 +150,7 @@ class Sender:
             return
         self._reviewed_at = now
         if waited > 2 * _PROBE_SECONDS:
-            self.audience.excuse(waited - _PROBE_SECONDS)
+            self.audience.excuse(waited - _PROBE_SECONDS, now)
             for round_ in self._rounds.values():
                 round_.ended_at += waited - _PROBE_SECONDS
         self.audience.review(now)
@@ -179,12 +164,13 @@ class Sender:
         self.review(now)
         self._follow_moves()
         count, data_at = 0, inf
-        if sending := next((r for r in self._rounds.values() if r.next < r.stop), None):
+        if sending := next((r for r in self._rounds.values() if r.unsent), None):
             size = sending.piece_bytes + OVERHEAD + _LINK_HEADERS
             count, data_at = self.audience.allowance(size, now)
+        else:
+            self._dry_since = min(self._dry_since, now)
         self.paced = data_at < inf
-        blocked = bool(sending) and not self.paced
-        mark_at = max(self._next_mark(blocked), self.audience.control.free_at)
+        mark_at = max(self._next_mark(bool(sending)), self.audience.control.free_at)
         if now >= mark_at:
             return self._mark(now)
         if sending and count:
@@ -192,44 +178,61 @@ class Sender:
         self.deadline = min(data_at, mark_at, now + _PROBE_SECONDS)
         return None
 
-    def _data(self, round_: _Round, allowed: int, now: float) -> Batch:
+    def _data(self, round_: Outgoing, allowed: int, now: float) -> Batch:
         size = round_.piece_bytes + OVERHEAD
-        count = min(allowed, round_.stop - round_.next, MAX_RUN, _MAX_BATCH_BYTES // size)
+        count = min(allowed, round_.unsent, MAX_RUN, _MAX_BATCH_BYTES // size)
         data = self._sealer.seal(round_.number, round_.next, round_.take(count), size - OVERHEAD)
-        if round_.next == round_.stop:
+        if not round_.unsent:
             round_.ended_at, self._mark_wait = now, 0.0
         self._sent(count, len(data), now)
+        self._dry_since = inf
         payload = len(data) - count * OVERHEAD
-        return Batch(data, size, *((0, payload) if round_.attempt else (payload, 0)))
+        if round_.attempt:
+            return Batch(data, size, repair_bytes=payload)
+        return Batch(data, size, coded_bytes=payload)
 
-    def _next_mark(self, blocked: bool) -> float:
-        """Marks end a pass, uncover lost tails, and let clients on TCP notice multicast again."""
+    def _next_mark(self, sending: bool) -> float:
+        """Marks end a pass, name the quiet clients, and uncover lost tails.
+
+        They also let clients on TCP notice multicast again.
+        """
         if not self._mark_wait:
             return -inf
-        if any(r.next == r.stop for r in self._rounds.values()):
-            return self._marked_at + self._mark_wait
-        if blocked:
+        if any(not round_.unsent for round_ in self._rounds.values()):
+            if sending:
+                return self._marked_at + self._mark_wait
+            return self._marked_at + min(self._mark_wait, _LONGEST_MARK_WAIT)  # The link is free.
+        if sending:
+            if self.audience.quiet_slots != self._marked_quiet:
+                return self._marked_at + _REVIEW_SECONDS
+            if self.paced:
+                return self._last_sent_at + _PROBE_SECONDS
             return self._last_sent_at + min(self._mark_wait, _PROBE_SECONDS)
         listeners = self.audience.listeners.values()
-        if any(
-            listener.away == SILENT or (not listener.away and listener.path.seen < self.sequence)
-            for listener in listeners
-        ):
-            return self._last_sent_at + _PROBE_SECONDS
+        trip = max((listener.path.usual_trip for listener in listeners), default=0)
+        if any(not each.away and each.path.seen < self.sequence for each in listeners):
+            return self._last_sent_at + _PROBE_SECONDS + trip
+        if any(listener.away == SILENT for listener in listeners):
+            idle = self._last_sent_at - self._dry_since
+            return self._last_sent_at + min(max(idle, _PROBE_SECONDS), _IDLE_PROBE_SECONDS)
         return inf
 
     def _mark(self, now: float) -> Batch:
-        passes = [(r.number, r.attempt) for r in self._rounds.values() if r.next == r.stop]
-        payload = datagram.pack_mark(passes, self.datagram_bytes - OVERHEAD)
+        passes = [(r.number, r.attempt) for r in self._rounds.values() if not r.unsent]
+        self._marked_quiet = self.audience.quiet_slots
+        payload = datagram.pack_mark(passes, self.datagram_bytes - OVERHEAD, self._marked_quiet)
         data = self._sealer.seal(0, MARK, payload, len(payload))
-        trips = [path.round_trip + path.queue for path in self.audience.present().values()]
-        usual = 0.015 + 1.5 * max((trip for trip in trips if trip < inf), default=0)
-        self._mark_wait = min(max(usual, 1.3 * self._mark_wait), max(usual, 0.1))
+        paths = (listener.path for listener in self.audience.present().values())
+        trip = max((path.answer_seconds for path in paths), default=0)
+        usual = _ANSWER_SECONDS + _ANSWER_TRIPS * trip
+        self._mark_wait = max(usual, min(_MARK_BACK_OFF * self._mark_wait, _LONGEST_MARK_WAIT))
         self._marked_at = now
         self._sent(1, len(data), now)
         return Batch(data, len(data))
 
     def _sent(self, count: int, size: int, now: float) -> None:
+        if now - self._dry_since > _REST_SECONDS:
+            self.audience.on_rest(now - self._last_sent_at, now)
         self.audience.on_sent(count, size + _LINK_HEADERS * count, now)
         self._last_sent_at = now
 
@@ -245,30 +248,9 @@ class Sender:
             round_.waiting.discard(client)
             self._advance(round_)
 
-    def _advance(self, round_: _Round) -> None:
+    def _advance(self, round_: Outgoing) -> None:
         """Ends the round, or starts a repair pass once every client has reported."""
         if not round_.waiting:
             del self._rounds[round_.number]
-            return
-        if not round_.waiting <= round_.reports.keys():
-            return
-        lacks = {client: round_.reports[client][0] for client in round_.waiting}
-        needs = {client: round_.reports[client][1] for client in round_.waiting}
-        round_.groups = group_losses(lacks, needs)
-        round_.first, round_.stop = round_.stop, round_.stop + len(round_.groups)
-        round_.attempt += 1
-        round_.reports, round_.ended_at = {}, inf
-        masks = [sum(1 << piece for piece in group) for group in round_.groups]
-        for client, needed in needs.items():
-            recipes = [
-                (index, *group)
-                for index, (group, mask) in enumerate(
-                    zip(round_.groups, masks, strict=True), round_.first
-                )
-                if mask & needed
-            ]
-            for at in range(0, len(recipes), MAX_LIST):
-                # Only the last part raises the attempt, so the client waits for all of them.
-                attempt = round_.attempt - (at + MAX_LIST < len(recipes))
-                part = tuple(recipes[at : at + MAX_LIST])
-                self._messages.append((client, Repair(round_.number, attempt, part)))
+        elif round_.waiting <= round_.reports.keys():
+            self._messages += round_.start_repair()

@@ -214,6 +214,7 @@ class Stream(NamedTuple):
     id: int
     key: bytes
     since: int  # The first sequence number that is meant for this client.
+    slot: Signed = Signed(-1)  # Its bit in a mark's list of the clients that may report seldom.
 
 
 class Round(NamedTuple):

@@ -60,6 +60,8 @@ class Host:
     port: Link | None = None
     deaf: tuple = (inf, inf)
     frozen: tuple = (inf, inf)
+    comes_at: float = 0.0
+    rounds: int = 0  # If it wants fewer than the others, and then leaves.
 
 
 @dataclass
@@ -75,7 +77,8 @@ class Client:
     open: set = field(default_factory=set)
     decoded: int = 0
     finished_at: float = inf
-    joined: bool = True
+    joined: bool = False
+    admitted: bool = False
     losing: bool = False
     waking: bool = False
     mail_at: float = 0.0
@@ -94,7 +97,8 @@ class Network:
         self.sender = Sender(7, KEY, 0.0, max_rate)
         self.sender.datagram_bytes = DATAGRAM
         self.sent = []  # (time, batch)
-        self.coded_bytes = self.repair_bytes = self.wire_bytes = 0
+        self.coded_bytes = self.repair_bytes = self.wire_bytes = self.feedbacks = 0
+        self.started = []  # When each round was queued.
         self.random = random.Random(seed)
         self._lateness = lateness
         self._events, self._order = [], itertools.count()
@@ -103,16 +107,16 @@ class Network:
         self._turn_at = inf
         self._late_until = 0.0
 
-    def deliver(self, rounds, pieces=1100, limit=60):
-        """Runs until every client that is on multicast has had `rounds` rounds."""
-        self._pieces = pieces
+    def deliver(self, rounds, pieces=1100, limit=60, every=0.0):
+        """Runs until every client that is on multicast has had `rounds` rounds, `every` apart."""
+        self._pieces, self._every = pieces, every
         self._pool = memoryview(self.random.randbytes(pieces * PIECE + 1000))
         self.clients = [
-            Client(number, host, self.random.uniform(0, 1e6), rounds)
+            Client(number, host, self.random.uniform(0, 1e6), host.rounds or rounds)
             for number, host in enumerate(self.hosts)
         ]
         for client in self.clients:
-            self.sender.add(client.number, client.host.window, 0.0)
+            self._at(client.host.comes_at, self._join, client)
         self._wake_server(0.0)
         while any(c.finished_at == inf and not c.on_tcp for c in self.clients):
             self.now, _, action, arguments = heapq.heappop(self._events)
@@ -131,6 +135,10 @@ class Network:
 
     def _at(self, time, action, *arguments):
         heapq.heappush(self._events, (time, next(self._order), action, arguments))
+
+    def _join(self, client):
+        client.admitted = client.joined = True
+        self.sender.add(client.number, client.host.window, self.now)
 
     def _late(self, chance):
         if self._lateness and self.random.random() < chance:
@@ -160,6 +168,7 @@ class Network:
 
     def _hear(self, client, message):
         if isinstance(message, Feedback):
+            self.feedbacks += 1
             self.sender.on_feedback(client.number, message, self.now)
             return
         self.sender.on_missing(client.number, message, self.now)
@@ -167,14 +176,18 @@ class Network:
             client.open.remove(message.round)
             if not client.left and not client.open:
                 client.finished_at = self.now
+                client.joined = False
                 self.sender.remove(client.number)
 
     def _start_round(self):
-        served = [c for c in self.clients if c.left and not c.on_tcp]
+        served = [c for c in self.clients if c.admitted and c.left and not c.on_tcp]
         if not served or any(len(client.open) >= 16 for client in served):
             return
         if self.sender.unsent_bytes > self._pieces * PIECE:
             return
+        if self.now < len(self.started) * self._every:
+            return
+        self.started.append(self.now)
         number = len(self._rounds) + 1
         data = self._pool[number % 1000 :][: self._pieces * PIECE - number % 3]
         self._rounds[number] = data, self._needs()
@@ -187,6 +200,8 @@ class Network:
     def _needs(self):
         """As in the optimal scheme: each run of pieces serves one more than half the clients."""
         count = len(self.clients)
+        if count > 12:  # Too many subsets to list, so each needs a scattered half.
+            return np.random.default_rng(len(self._rounds)).random((count, self._pieces)) < 0.5
         served = list(itertools.combinations(range(count), count // 2 + 1))
         runs = np.arange(self._pieces) * len(served) // self._pieces
         return [np.array([k in subset for subset in served])[runs] for k in range(count)]

@@ -1,0 +1,33 @@
+"""What the sender knows of one client."""
+
+from dataclasses import dataclass
+from math import inf
+
+from codedcache.transport.bottleneck import Bottleneck
+from codedcache.transport.path import Path, SendLog
+
+PATIENCE_SECONDS = 0.6
+"""How long a client may hold the others back before its first trial."""
+
+
+@dataclass(eq=False)
+class Listener:
+    path: Path
+    link: Bottleneck
+    slot: int  # Its bit in a mark.
+    away: str = ""  # Why it is on TCP.
+    returns_at: float = 0.0
+    strikes: int = 0  # Moves to TCP in a row.
+    quiet: bool = False  # Others speak for it.
+    patience: float = PATIENCE_SECONDS
+    blocked_at: float = -inf  # When its window was last full.
+    limiting_since: float = inf
+
+    def silence(self, log: SendLog, now: float) -> float:
+        """For how long feedback has been overdue. With nothing to report, nobody is silent."""
+        path = self.path
+        if path.seen >= log.sequence:
+            return 0.0
+        unreported = log.find(path.seen)
+        owed_since = unreported.at + path.usual_trip if unreported else -inf
+        return now - max(path.heard_at, owed_since)

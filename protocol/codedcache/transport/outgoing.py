@@ -1,0 +1,72 @@
+"""One round at the sender: the pass that is on the wire, and the reports that shape the next."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from math import inf
+
+from codedcache.segments import Buffer
+from codedcache.transport.repair import bits, group_losses, xor_pieces
+from codedcache.wire.messages import MAX_LIST, Repair
+
+
+@dataclass
+class Outgoing:
+    number: int
+    data: memoryview
+    piece_bytes: int
+    waiting: set[int]  # The clients that do not have enough yet.
+    attempt: int = 0
+    # The current pass sends indices next..stop. Those of a repair pass start at `first`.
+    first: int = 0
+    next: int = 0
+    stop: int = field(init=False)
+    groups: list[list[int]] = field(default_factory=list)
+    reports: dict[int, tuple[int, int]] = field(default_factory=dict)  # Masks: lacks, needs.
+    ended_at: float = inf
+
+    def __post_init__(self) -> None:
+        self.stop = self.pieces
+
+    @property
+    def pieces(self) -> int:
+        return -(-len(self.data) // self.piece_bytes)
+
+    @property
+    def unsent(self) -> int:
+        """Datagrams that are left of this pass."""
+        return self.stop - self.next
+
+    def take(self, count: int) -> Buffer:
+        """The payloads of the next datagrams, back to back."""
+        start, size = self.next, self.piece_bytes
+        self.next += count
+        if not self.attempt:
+            return self.data[start * size : self.next * size]
+        groups = self.groups[start - self.first : self.next - self.first]
+        return b"".join(xor_pieces(map(self._piece, group), size) for group in groups)
+
+    def start_repair(self) -> list[tuple[int, Repair]]:
+        """Plans a pass from the reports of all who wait, and returns what each must be told."""
+        lacks = {client: self.reports[client][0] for client in self.waiting}
+        needs = {client: self.reports[client][1] for client in self.waiting}
+        self.groups = group_losses(lacks, needs)
+        self.first, self.stop = self.stop, self.stop + len(self.groups)
+        self.attempt += 1
+        self.reports, self.ended_at = {}, inf
+        recipes = [(index, *group) for index, group in enumerate(self.groups, self.first)]
+        recipe_of = {piece: recipe for recipe in recipes for piece in recipe[1:]}
+        return [
+            (client, repair)
+            for client, needed in needs.items()
+            for repair in self._pages(sorted(recipe_of[piece] for piece in bits(needed)))
+        ]
+
+    def _pages(self, recipes: list[tuple[int, ...]]) -> Iterator[Repair]:
+        """Only the last page raises the attempt, so the client waits for all of them."""
+        for at in range(0, len(recipes), MAX_LIST):
+            last = at + MAX_LIST >= len(recipes)
+            attempt = self.attempt if last else self.attempt - 1
+            yield Repair(self.number, attempt, tuple(recipes[at : at + MAX_LIST]))
+
+    def _piece(self, index: int) -> memoryview:
+        return self.data[index * self.piece_bytes : (index + 1) * self.piece_bytes]
