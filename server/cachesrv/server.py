@@ -4,7 +4,7 @@ import asyncio
 import json
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AsyncExitStack
 from math import inf
 from pathlib import Path
@@ -17,20 +17,36 @@ from cachesrv.library import scan
 from cachesrv.library.folder import Library
 from cachesrv.library.index import Index
 from cachesrv.members.admission import Admission
+from cachesrv.members.listener import accept_forever
+from cachesrv.members.orders import Orders
+from cachesrv.members.room import Room
+from cachesrv.members.roster import Roster
+from cachesrv.members.upkeep import Records, follow_secret
+from cachesrv.monitor.advice import Adviser
 from cachesrv.monitor.status import RateMeter, snapshot
-from cachesrv.setup.network import choose_network
+from cachesrv.placement.ranking import Ranking, stored_counts
+from cachesrv.placement.stock import Stock
+from cachesrv.setup import startup
+from cachesrv.setup.advice import trusted_popularity
+from cachesrv.setup.popularity import read_popularity
+from cachesrv.setup.remembered import Remembered
 from cachesrv.setup.settings import Settings
 from cachesrv.setup.state import State
 from cachesrv.setup.stored_plan import StoredPlan, keep_plan
+from codedcache import names
 from codedcache.coding.engine import Engine, interleaved
+from codedcache.coding.scheduler import Scheduler
 from codedcache.errors import CodedCacheError, StorageError, UsageError
 from codedcache.system.files import explained
 from codedcache.units import counted, format_size, parse_rate
 from codedcache.wire.invite import format_address
+from codedcache.wire.messages import LEVEL, Welcome
 
 log = logging.getLogger(__name__)
 
 _UNREAD_REPORTS = 16
+_FIRST_SETTLE_SECONDS = 5
+"""The longest that a start waits for young files. Later they are added as they settle."""
 
 
 class Server:
@@ -54,7 +70,7 @@ class Server:
         self._exit = AsyncExitStack()
         self._reports: asyncio.Queue[dict[str, Any] | BaseException] = asyncio.Queue()
         self._rate = RateMeter()
-        self._saved_totals: dict[str, Any] = {}
+        self.local = True  # No other machine can connect.
 
     @property
     def invite(self) -> str:
@@ -63,7 +79,9 @@ class Server:
 
     def status(self) -> dict[str, Any]:
         """What `cachesrv status --json` prints."""
-        return snapshot(self._service, self._door, self._rate.rate)
+        return snapshot(
+            self._room, self._plan, self._rate, self._admission.refused, self._adviser.text
+        )
 
     async def next_report(self) -> dict[str, Any]:
         """Waits for a delivery to end. The latest 16 reports are kept until they are read."""
@@ -84,62 +102,83 @@ class Server:
         await self._exit.aclose()
 
     async def _open(self) -> None:
-        settings, state, stack = self._settings, self._state, self._exit
-        max_rate = parse_rate(settings.max_rate) if settings.max_rate is not None else inf
-        library_bytes = await asyncio.to_thread(scan.library_bytes, self._root)
+        state, stack = self._state, self._exit
+        rate = self._settings.max_rate
+        max_rate = inf if rate is None else parse_rate(rate)
+        remembered = Remembered(state)
+        self._settings = settings = remembered.complete(self._settings)
+        sizes = await self._library_sizes(remembered)
         self._check_state_is_private()
         stack.callback(state.lock().release)
-        network = choose_network(settings, state.fingerprint())
-        last = state.address()
-        listener = stack.enter_context(network.listen(settings.port, last[1] if last else None))
+        network = await startup.wait_for_network(settings, state, remembered)
+        listener = stack.enter_context(startup.listen(network, settings, state))
         transmitter = network.transmitter()
         stack.callback(transmitter.socket.close)
         self._append_report("")
-        kept = keep_plan(state, settings, library_bytes)
-        plan, segment_bytes = kept.plan, kept.segment_bytes
+
+        given, requests = self._given_popularity(sizes, remembered), state.read("requests")
+        counts = stored_counts(requests) if settings.replan else {}
+        popularity = trusted_popularity(sizes, counts) or given
+        stored = keep_plan(state, settings, sizes, popularity)
+        self._plan = plan = stored.plan
+        ids = plan.K + (settings.extra_clients or 0)
         min_clients = plan.K if settings.min_clients is None else settings.min_clients
-        if not 1 <= min_clients <= plan.K:
-            raise UsageError(f"--min-clients must be from 1 to {plan.K}, not {min_clients}.")
+        if not 1 <= min_clients <= ids:
+            raise UsageError(f"--min-clients must be from 1 to {ids}, not {min_clients}.")
         log.info("Plan: %s", plan.describe())
-        port = listener.getsockname()[1]
-        state.write("address", {"host": network.host, "port": port})
+        port, self.local = listener.getsockname()[1], network.local
+        bound = network.bind if network.host == settings.host else network.host
+        state.write("address", {"host": network.host, "port": port, "bound": bound})
+        remembered.save(settings, self._root)
 
-        index = Index(state.index_path, segment_bytes)
-        library = await asyncio.to_thread(
-            Library, self._root, index, segment_bytes, settings.settle
+        prefer = [names.normalise(names.as_bytes(pattern)) for pattern in settings.prefer or ()]
+        source = await self._open_source(stored, Ranking(prefer, given, requests, time.time()))
+        for pattern in prefer:
+            if not source.stock.catalogue.select(pattern):
+                log.warning(
+                    "--prefer %s matches nothing in the library yet.", names.as_text(pattern)
+                )
+        dispatcher = Dispatcher(
+            Scheduler(plan.K, plan.F, stored.segment_bytes, min_clients, settings.max_wait),
+            source,
+            transmitter,
+            max_rate,
+            Totals.from_record(state.read("totals") or {}),
         )
-        engine = Engine(await asyncio.to_thread(lambda: interleaved(plan.build())))
-        source = Source(library, engine, segment_bytes)
-        stack.callback(source.close)
-        await self._read_library(library)
-
-        totals = Totals.from_record(state.read("totals") or {})
-        self._service = Dispatcher(plan, source, network.group, transmitter, max_rate, totals)
-        self._saved_totals = totals.as_dict()
-        stack.callback(self._save_totals)
-        self._door = Admission(self._service, state, self.status)
-        source.on_change = self._door.announce_change
-        stack.push_async_callback(self._door.close)
-        loop = asyncio.get_running_loop()
-        server = await loop.create_server(self._door.protocol, sock=listener, backlog=1024)
-        stack.callback(server.close)
+        self._room = room = Room(
+            dispatcher,
+            Roster(ids, state.read("machines", machines=dict)),
+            Orders(state.read("orders", last=int, orders=list)),
+            Welcome(plan.to_spec(), stored.segment_bytes, *network.group, LEVEL),
+            settings.placement,
+        )
+        source.stock.on_change = room.announce_change
+        records = Records(state, room)
+        stack.callback(records.close)
+        self._adviser = Adviser(stored, source.stock, dispatcher.idle)
+        self._admission = admission = Admission(room, state, self.status)
+        stack.push_async_callback(admission.close)
         for work in (
-            self._deliver(min_clients),
-            self._tend(),
-            _watch_budget(kept, library),
-            source.watch(),
-            source.hash_arrivals(),
+            dispatcher.run(self._on_report, self._progress),
+            accept_forever(listener, admission.protocol),
+            follow_secret(state, admission, room),
+            startup.follow_address(network, settings, state.fingerprint()),
+            records.keep(),
+            self._rate.follow(dispatcher.totals),
+            self._adviser.follow(),
+            source.stock.watch(),
+            source.stock.hash_arrivals(),
         ):
             task = asyncio.create_task(work)
             task.add_done_callback(self._pass_on_failure)
             stack.push_async_callback(_cancel, task)
 
-        catalogue = source.catalogue
+        ranked = source.stock.holdings.ranked
         log.info(
             "Library: %s, %s; each client caches %s.",
-            counted(len(catalogue.files), "file"),
-            format_size(catalogue.size),
-            format_size(float(plan.cache * catalogue.distinct_bytes)),
+            counted(len(ranked.catalogue.files), "file"),
+            format_size(ranked.catalogue.size),
+            format_size(float(plan.cache * ranked.span)),
         )
         log.info(
             "Listening on %s; multicasting to %s on %s.",
@@ -147,6 +186,47 @@ class Server:
             format_address(network.group.address, network.group.port),
             network.interface.name,
         )
+
+    async def _library_sizes(self, remembered: Remembered) -> dict[bytes, int]:
+        """A library that has been served before may only be late, and is served when it comes."""
+        try:
+            return await asyncio.to_thread(scan.library_sizes, self._root)
+        except UsageError:
+            if not remembered.has_served(self._root):
+                raise
+            return {}
+
+    def _given_popularity(
+        self, sizes: Mapping[bytes, int], remembered: Remembered
+    ) -> dict[bytes, float]:
+        """The counts are stored, so that a file which is later moved or outdated stops no start."""
+        if not (path := self._settings.popularity):
+            return {}
+        try:
+            counts = read_popularity(Path(path), sizes)
+        except UsageError as error:
+            if path != remembered.get("popularity") or not (
+                record := self._state.read("popularity")
+            ):
+                raise
+            if sizes:
+                log.warning("%s Its counts from the last start are used.", error)
+            return stored_counts(record)
+        self._state.write(
+            "popularity", {"counts": {names.as_text(k): x for k, x in counts.items()}}
+        )
+        return counts
+
+    async def _open_source(self, stored: StoredPlan, ranking: Ranking) -> Source:
+        plan, segment_bytes, settle = stored.plan, stored.segment_bytes, self._settings.settle
+        index = Index(self._state.index_path, segment_bytes)
+        library = await asyncio.to_thread(Library, self._root, index, segment_bytes, settle)
+        self._exit.callback(setattr, library, "stopping", True)
+        engine = Engine(await asyncio.to_thread(lambda: interleaved(plan.build())))
+        await self._read_library(library)
+        source = Source(Stock(library, ranking, plan.cache, stored.budget), engine, segment_bytes)
+        self._exit.callback(source.close)
+        return source
 
     def _check_state_is_private(self) -> None:
         folder, root = self._state.folder.resolve(), self._root.resolve()
@@ -164,68 +244,30 @@ class Server:
         if library.catalogue.settling:
             young = counted(len(library.catalogue.settling), "file")
             log.info("Giving %s that just changed %g s to settle.", young, self._settings.settle)
-            await asyncio.sleep(min(self._settings.settle, 5))
+            await asyncio.sleep(min(self._settings.settle, _FIRST_SETTLE_SECONDS))
             await asyncio.to_thread(library.survey)
             await asyncio.to_thread(library.hash_settled, self._progress)
 
-    async def _deliver(self, min_clients: int) -> None:
-        while True:
-            report = await self._service.deliver(
-                min_clients, self._settings.max_wait, self._progress
-            )
-            try:
-                self._append_report(json.dumps(report) + "\n")
-            except StorageError as error:
-                log.warning("%s", error)
-            if self._reports.qsize() >= _UNREAD_REPORTS:
-                self._reports.get_nowait()
-            self._reports.put_nowait(report)
+    def _on_report(self, measured: dict[str, Any]) -> None:
+        report = self._plan.summary() | measured
+        try:
+            self._append_report(json.dumps(report) + "\n")
+        except StorageError as error:
+            log.warning("%s", error)
+        if self._reports.qsize() >= _UNREAD_REPORTS:
+            self._reports.get_nowait()
+        self._reports.put_nowait(report)
 
     def _append_report(self, line: str) -> None:
         if path := self._settings.report:
             with explained(f"write the report {path}"), open(path, "a") as file:
                 file.write(line)
 
-    async def _tend(self) -> None:
-        """Follows a rotated secret, measures the rate and saves the totals."""
-        secret, save_at = self._state.secret("invite"), 0.0
-        while True:
-            await asyncio.sleep(0.5)
-            self._rate.update(self._service, time.monotonic())
-            try:
-                if secret != (secret := self._state.secret("invite")):
-                    log.info("The invite has changed; clients with the old one are shut out.")
-                    self._door.enforce(secret)
-                    if self._service.delivery:
-                        self._service.delivery.rekey = True
-            except CodedCacheError as error:
-                log.debug("%s", error)
-            if time.monotonic() > save_at and not self._service.delivery:
-                save_at = time.monotonic() + 5
-                await asyncio.to_thread(self._save_totals)
-
-    def _save_totals(self) -> None:
-        if (totals := self._service.totals.as_dict()) != self._saved_totals:
-            self._saved_totals = totals
-            try:
-                self._state.write("totals", totals)
-            except StorageError as error:
-                log.warning("%s", error)
-
     def _pass_on_failure(self, task: asyncio.Task[None]) -> None:
         if not task.cancelled() and (error := task.exception()):
-            log.error("The server has failed: %r", error)
+            if not isinstance(error, CodedCacheError):
+                log.error("The server has failed: %r", error)
             self._reports.put_nowait(error)
-
-
-async def _watch_budget(kept: StoredPlan, library: Library) -> None:
-    """Warns each time that the caches outgrow --cache."""
-    warned = False
-    while kept.budget is not None:
-        if (warning := kept.overrun(library.catalogue.distinct_bytes)) and not warned:
-            log.warning("%s", warning)
-        warned = bool(warning)
-        await asyncio.sleep(0.5)
 
 
 async def _cancel(task: asyncio.Task[None]) -> None:

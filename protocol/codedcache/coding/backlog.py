@@ -7,6 +7,16 @@ from codedcache.segments import Segment
 
 MAX_ROUNDS = 16
 _MAX_BYTES = 16 << 20
+"""These two bound a client's memory, and still cover a round trip of most of a second."""
+_SMOOTHING = 4
+"""Rounds that the time to decode is averaged over."""
+_STALL_SECONDS = 2.2
+"""A little over the silence after which the transport moves a client, which names it better."""
+_STALL_ROUNDS = 2
+"""Or this many times the usual time to decode, on machines that are all slow."""
+_OWED_SECONDS = 1
+_FAR_SLOWER = 4
+"""A client that keeps working moves only if it costs that long and is this many times slower."""
 
 
 class Backlog:
@@ -29,7 +39,7 @@ class Backlog:
     def confirm(self, number: int, seconds: float) -> list[Segment]:
         if number not in self.rounds:
             return []
-        self.work += (seconds - self.work) / 4 if self.work else seconds
+        self.work += (seconds - self.work) / _SMOOTHING if self.work else seconds
         self.stalled = 0.0
         return self.rounds.pop(number)[0]
 
@@ -44,13 +54,15 @@ def laggards(backlogs: Mapping[int, Backlog], elapsed: float, waiting: bool) -> 
     blamed = full if waiting and 2 * len(full) <= len(backlogs) else set()
     for client, backlog in backlogs.items():
         backlog.owed = max(0, backlog.owed + (elapsed if client in blamed else -elapsed))
-        backlog.stalled += elapsed * (client in blamed)
+        if client in blamed:
+            backlog.stalled += elapsed
     if not blamed:
         return []
     usual = median_high(b.work for client, b in backlogs.items() if client not in blamed)
-    return [
-        client
-        for client in blamed
-        if backlogs[client].stalled > max(2.2, 2 * usual)
-        or (backlogs[client].owed > 1 and backlogs[client].work > 4 * usual > 0)
-    ]
+    return [client for client in blamed if _lags(backlogs[client], usual)]
+
+
+def _lags(backlog: Backlog, usual: float) -> bool:
+    if backlog.stalled > max(_STALL_SECONDS, _STALL_ROUNDS * usual):
+        return True
+    return backlog.owed > _OWED_SECONDS and backlog.work > _FAR_SLOWER * usual > 0

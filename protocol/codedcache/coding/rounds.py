@@ -5,7 +5,7 @@ that hold their share of each other's segments are coded together. The others ge
 they lack uncoded, after the X_T, each packet once. A stale cache thus costs only bytes.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache, partial, reduce
 from itertools import accumulate
 from operator import and_
@@ -50,7 +50,7 @@ class RoundCode:
         self.demands = {demand.client: demand for demand in demands}
         self._engine = engine
         self._packet = [packet_bytes(segment.size, engine.F) for segment in segments]
-        self._check(demands)
+        check_layout(engine, segments, demands)
 
         numbers: dict[tuple[int, ...], int] = {}
         vector: list[int | None] = [None] * engine.array.K
@@ -86,6 +86,12 @@ class RoundCode:
     def segments_for(self, client: int) -> list[Segment]:
         return [self.segments[i] for i in self._demand(client).segments]
 
+    def read_by(self, client: int) -> list[Segment]:
+        """The segments whose shares that client may read to decode."""
+        if not self._demand(client).coded:
+            return self.segments_for(client)
+        return [self.segments[i] for bundle in self._bundles for i in bundle]
+
     def encode(self, read: Reader) -> memoryview:
         """The stream, from whole segments."""
         F = self._engine.F
@@ -98,18 +104,13 @@ class RoundCode:
     def needed(self, client: int, piece_bytes: int) -> NDArray[np.bool_]:
         """For each piece of the stream, whether the client needs it."""
         demand = self._demand(client)
-        if not 0 < piece_bytes <= MAX_SEGMENT_BYTES or self.size > MAX_PIECES * piece_bytes:
-            raise ProtocolError("A round has too many pieces, or pieces of an impossible size.")
         if demand.coded:
             starts, ends = self._code.spans(client)
         else:
             places = [self._plain[i][1] for i in demand.segments]
             spans = [(place.start, place.stop) for place in places if place.stop > place.start]
             starts, ends = np.array(spans, np.intp).reshape(-1, 2).T
-        bins = -(-self.size // piece_bytes) + 1
-        opened = np.bincount(starts // piece_bytes, minlength=bins)
-        closed = np.bincount(-(-ends // piece_bytes), minlength=bins)
-        return np.cumsum(opened - closed)[:-1] > 0
+        return covering_pieces(starts, ends, self.size, piece_bytes)
 
     def decode(self, client: int, stream: Buffer, share: Reader) -> list[memoryview]:
         """The client's segments, unverified, from the stream and its shares."""
@@ -151,21 +152,37 @@ class RoundCode:
             ]
         )
 
-    def _check(self, demands: Sequence[Demand]) -> None:
-        if sum(len(demand.segments) for demand in demands) > MAX_ROUND_SEGMENTS:
-            raise ProtocolError(f"A round demands more than {MAX_ROUND_SEGMENTS:,} segments.")
-        if len(self.demands) < len(demands):
-            raise ProtocolError("A round names a client twice.")
-        if any(segment.size < 1 for segment in self.segments) or any(
-            demand.client >= self._engine.array.K
-            or not demand.segments
-            or max(demand.segments) >= len(self.segments)
-            for demand in demands
-        ):
-            raise ProtocolError("A round names a client or a segment that does not exist.")
-        widest = packet_bytes(MAX_SEGMENT_BYTES, self._engine.F)
-        if any(self._width(demand.segments) > widest for demand in demands):
-            raise ProtocolError("A round gives a client more than the largest segment.")
+
+def check_layout(engine: Engine, segments: Sequence[Segment], demands: Sequence[Demand]) -> None:
+    if sum(len(demand.segments) for demand in demands) > MAX_ROUND_SEGMENTS:
+        raise ProtocolError(f"A round demands more than {MAX_ROUND_SEGMENTS:,} segments.")
+    if len({demand.client for demand in demands}) < len(demands):
+        raise ProtocolError("A round names a client twice.")
+    if any(segment.size < 1 for segment in segments) or any(
+        demand.client >= engine.array.K
+        or not demand.segments
+        or max(demand.segments) >= len(segments)
+        for demand in demands
+    ):
+        raise ProtocolError("A round names a client or a segment that does not exist.")
+    if widest_bundle(engine.F, segments, demands) > packet_bytes(MAX_SEGMENT_BYTES, engine.F):
+        raise ProtocolError("A round gives a client more than the largest segment.")
+
+
+def widest_bundle(F: int, segments: Sequence[Segment], demands: Iterable[Demand]) -> int:
+    """The bytes in a packet of the largest demand."""
+    widths = [packet_bytes(segment.size, F) for segment in segments]
+    return max((sum(widths[i] for i in demand.segments) for demand in demands), default=0)
+
+
+def covering_pieces(starts: Rows, ends: Rows, size: int, piece_bytes: int) -> NDArray[np.bool_]:
+    """For each piece of a stream of that size, whether it overlaps one of the spans."""
+    if not 0 < piece_bytes <= MAX_SEGMENT_BYTES or size > MAX_PIECES * piece_bytes:
+        raise ProtocolError("A round has too many pieces, or pieces of an impossible size.")
+    bins = -(-size // piece_bytes) + 1
+    opened = np.bincount(starts // piece_bytes, minlength=bins)
+    closed = np.bincount(-(-ends // piece_bytes), minlength=bins)
+    return np.cumsum(opened - closed)[:-1] > 0
 
 
 def _lacked_by(engine: Engine, clients: _Requesters) -> Rows:

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any, NamedTuple, NewType
 
+from codedcache.names import as_text
 from codedcache.segments import Segment
 
 VERSION = 1
@@ -91,6 +92,11 @@ class Problem(NamedTuple):
     name: bytes
     cause: str
     passing: bool  # Its disk is away or failing, so waiting may help.
+
+    def describe(self) -> str:
+        what = f"'{as_text(self.name)}' in the library" if self.name else "The library"
+        state = "is unavailable" if self.passing else "can't be read by the server"
+        return f"{what} {state}: {self.cause}."
 
 
 class Found(NamedTuple):

@@ -6,6 +6,7 @@ Each module reads the options of a command and prints its result.
 from cachesrv.cli.admin import invite, status
 from cachesrv.cli.demo import demo
 from cachesrv.cli.plan import plan
+from cachesrv.cli.room import forget, rescan, send
 from cachesrv.cli.serve import serve
 from cachesrv.cli.sweep import sweep
 from codedcache.system import command
@@ -13,4 +14,6 @@ from codedcache.system import command
 
 def main() -> None:
     summary = "Serve a library to many clients at once, with coded caching."
-    command.main("cachesrv", summary, [demo, serve, invite, status, plan, sweep])
+    command.main(
+        "cachesrv", summary, [demo, serve, invite, status, send, forget, rescan, plan, sweep]
+    )

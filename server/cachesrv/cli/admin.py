@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import shutil
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -10,9 +11,10 @@ from typing import Annotated, Any
 
 import typer
 
-from cachesrv.monitor.status import render
+from cachesrv.monitor.terminal import render
 from cachesrv.setup.state import State
 from codedcache.errors import CodedCacheError, Disconnected, ProtocolError
+from codedcache.system.channel import Channel
 from codedcache.system.command import Json, Stopped, run
 from codedcache.system.connect import connect, receive
 from codedcache.system.files import local_invite_path, write_file
@@ -21,9 +23,14 @@ from codedcache.wire.messages import Status
 
 log = logging.getLogger(__name__)
 
+_CLEAR_SCREEN = "\x1b[H\x1b[J"
+
 StateDir = Annotated[
     Path | None,
-    typer.Option(metavar="DIR", help="The server's identity, plan and hashes; by default yours."),
+    typer.Option(
+        metavar="DIR",
+        help="The folder of the server's identity, plan and hashes; by default one in your home.",
+    ),
 ]
 
 
@@ -67,31 +74,49 @@ def status(
         run(_watch(state, as_json))
 
 
-async def _ask(state: State) -> dict[str, Any]:
-    invite = state.invite("status")
+async def open_channel(state: State, role: str) -> tuple[Channel, dict[str, Any]]:
+    """A connection to the running server as its operator, and its first answer."""
+    invite = state.operator_invite()
     try:
-        channel = await connect(invite, "status")
+        channel = await connect(invite, role)
         try:
-            answer = await receive(channel)
-        finally:
+            return channel, await answer(channel)
+        except BaseException:
             channel.close()
+            raise
     except Disconnected as error:
         raise Disconnected(
             f"No server answers at {invite.address} ({error}); "
             "start `cachesrv serve`, or give its --state-dir."
         ) from None
-    if not isinstance(answer, Status):
-        raise ProtocolError("The server did not answer with its status.")
-    return answer.fields
+
+
+async def answer(channel: Channel) -> dict[str, Any]:
+    if not isinstance(message := await receive(channel), Status):
+        raise ProtocolError("The server's answer is of the wrong kind.")
+    return message.fields
+
+
+async def _ask(state: State) -> dict[str, Any]:
+    channel, fields = await open_channel(state, "status")
+    channel.close()
+    return fields
 
 
 async def _watch(state: State, as_json: bool) -> None:
     """Once it has seen the server, it outlasts restarts."""
-    show = json.dumps if as_json else render
     live = sys.stdout.isatty() and not as_json
+
+    def show(fields: dict[str, Any]) -> str:
+        columns, lines = shutil.get_terminal_size()
+        return json.dumps(fields) if as_json else render(fields, (columns, lines))
+
     text = show(await _ask(state))
     while True:
-        print("\x1b[H\x1b[J" * live + text + "\n" * (not live and not as_json), flush=True)
+        if live:
+            print(_CLEAR_SCREEN + text, end="", flush=True)
+        else:
+            print(text, end="\n" if as_json else "\n\n", flush=True)
         await asyncio.sleep(1)
         try:
             text = show(await _ask(state))

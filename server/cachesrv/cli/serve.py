@@ -10,16 +10,20 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cachesrv.cli.admin import StateDir, leave_local_invite
-from cachesrv.cli.plan import Cache, Clients, MaxPackets, N, Scheme
+from cachesrv.cli.plan import Active, Cache, Clients, MaxPackets, N, Popularity, Scheme
 from codedcache.errors import CodedCacheError
 from codedcache.system.command import Stopped, run
 from codedcache.system.terminal import meter
-from codedcache.wire.invite import Invite
+from codedcache.wire.invite import Invite, format_address
 
 if TYPE_CHECKING:
     from cachesrv.server import Server
 
 log = logging.getLogger(__name__)
+
+_Address = tuple[str, int | None]
+_DESCRIPTORS = 4096
+"""The largest room with four connections a machine, and strangers, passes the usual 1,024."""
 
 
 def serve(
@@ -31,9 +35,31 @@ def serve(
     scheme: Scheme = None,
     n: N = None,
     max_packets: MaxPackets = None,
+    active: Active = None,
+    popularity: Popularity = None,
+    replan: Annotated[
+        bool,
+        typer.Option("--replan", help="Plan afresh, for the requests that have been counted."),
+    ] = False,
+    extra_clients: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Admit N more ids than the plan has; every cache is kept."),
+    ] = None,
+    prefer: Annotated[
+        list[str] | None,
+        typer.Option(metavar="PATTERN", help="Cache these files first. It can be repeated."),
+    ] = None,
+    placement: Annotated[
+        str,
+        typer.Option(metavar="HOW", help="How caches are filled: auto, tcp or multicast."),
+    ] = "auto",
     host: Annotated[
-        str, typer.Option(metavar="ADDRESS", help="Where to listen; a LAN address serves the LAN.")
-    ] = "127.0.0.1",
+        str | None,
+        typer.Option(
+            metavar="ADDRESS",
+            help="The address or name to serve on; by default the last one, or 127.0.0.1.",
+        ),
+    ] = None,
     port: Annotated[
         int | None, typer.Option(metavar="P", help="TCP port; by default the last one, or 7741.")
     ] = None,
@@ -54,7 +80,10 @@ def serve(
         int | None, typer.Option(metavar="M", help="Deliver once this many wait; by default K.")
     ] = None,
     max_wait: Annotated[
-        float, typer.Option(metavar="SECONDS", help="Or this long after the first has asked.")
+        float,
+        typer.Option(
+            metavar="SECONDS", help="Deliver at the latest this long after the first has asked."
+        ),
     ] = 10,
     once: Annotated[bool, typer.Option("--once", help="Exit after one delivery.")] = False,
     settle: Annotated[
@@ -68,7 +97,14 @@ def serve(
         int | None, typer.Option(metavar="P", min=1, max=65535, help="Serve Prometheus metrics.")
     ] = None,
     metrics_host: Annotated[
-        str, typer.Option(metavar="ADDRESS", help="Where to serve them.")
+        str, typer.Option(metavar="ADDRESS", help="The address to serve the metrics on.")
+    ] = "127.0.0.1",
+    web_port: Annotated[
+        int | None,
+        typer.Option(metavar="P", min=0, max=65535, help="Serve a live page of the room."),
+    ] = None,
+    web_host: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="The address to serve that page on.")
     ] = "127.0.0.1",
 ) -> None:
     """Serve a folder: place shares on clients, and deliver what they ask for."""
@@ -84,6 +120,12 @@ def serve(
             scheme=scheme,
             n=n,
             max_packets=max_packets,
+            active=active,
+            popularity=popularity,
+            replan=replan,
+            extra_clients=extra_clients,
+            prefer=prefer or None,
+            placement=placement,
             host=host,
             port=port,
             group=group,
@@ -97,27 +139,31 @@ def serve(
             report=report,
         )
         try:
-            run(_serve(server, once, metrics_host, metrics_port))
+            run(_serve(server, once, (metrics_host, metrics_port), (web_host, web_port)))
         except Stopped:
             log.info("Stopped.")
 
 
-async def _serve(server: "Server", once: bool, metrics_host: str, metrics_port: int | None) -> None:
+async def _serve(server: "Server", once: bool, metrics: _Address, page: _Address) -> None:
     async with server, AsyncExitStack() as stack:
-        if metrics_port:
+        if metrics[1]:
             from cachesrv.monitor.metrics import serve_metrics
 
-            await stack.enter_async_context(
-                serve_metrics(server.status, metrics_host, metrics_port)
-            )
+            await stack.enter_async_context(serve_metrics(server.status, metrics[0], metrics[1]))
+        if page[1] is not None:
+            from cachesrv.monitor.web import serve_page
+
+            port = await stack.enter_async_context(serve_page(server.status, page[0], page[1]))
+            log.info("The room's page is at http://%s/", format_address(page[0], port))
         _explain_how_to_join(server)
         while True:
             report = await server.next_report()
-            if once:
+            if once and not report["ongoing"]:
                 break
             # A delivery leaves cycles of few objects that hold large buffers. Python goes by
             # the count, so with a large library it would let hundreds of them pile up.
-            gc.collect()
+            if not report["ongoing"]:
+                gc.collect()
     if failed := [str(each["id"]) for each in report["clients"] if not each["verified"]]:
         raise CodedCacheError(f"The delivery ended unverified for id {', '.join(failed)}.")
 
@@ -125,25 +171,26 @@ async def _serve(server: "Server", once: bool, metrics_host: str, metrics_port: 
 def _explain_how_to_join(server: "Server") -> None:
     invite = Invite.parse(server.invite)
     leave_local_invite(invite)
-    local = invite.host.startswith("127.") or invite.host == "::1"
-    if not local and sys.stdout.isatty():  # Anything else may be a log, which keeps no secrets.
+    last = len(server.status()["clients"]) - 1
+    if server.local:
+        log.info("Waiting for clients: run `cacheclient join --id N` with N from 0 to %d.", last)
+        return
+    if sys.stdout.isatty():  # Anything else may be a log, which keeps no secrets.
         print(f"Invite: {invite.reveal()}", flush=True)
-    elif not local:
+    else:
         log.info("`cachesrv invite` prints the invite for other machines.")
     log.info(
-        "Waiting for clients: run `cacheclient join --id N%s` with N from 0 to %d.",
-        "" if local else " --invite INVITE",
-        server.status()["plan"]["K"] - 1,
+        "Waiting for clients: on each machine, run `cacheclient pair INVITE` and `cacheclient run`."
     )
 
 
 def _allow_many_connections() -> None:
-    """256 clients with two connections each, and strangers, pass the usual limit of 1,024."""
     with suppress(ImportError, ValueError, OSError):
         import resource
 
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        if 0 <= soft < 4096:
+        if 0 <= soft < _DESCRIPTORS:
             resource.setrlimit(
-                resource.RLIMIT_NOFILE, (min(4096, hard) if hard > 0 else 4096, hard)
+                resource.RLIMIT_NOFILE,
+                (min(_DESCRIPTORS, hard) if hard > 0 else _DESCRIPTORS, hard),
             )

@@ -3,6 +3,9 @@
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
+_MOST = 1 << 62
+"""A stored total above this is not a count, and would not fit a message."""
+
 
 @dataclass
 class Counters:
@@ -26,8 +29,8 @@ class Counters:
     def wire_bytes(self) -> int:
         return self.multicast_bytes + self.unicast_bytes + self.control_bytes
 
-    def __add__(self, other: "Counters") -> "Counters":
-        return Counters(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+    def __sub__(self, other: "Counters") -> "Counters":
+        return Counters(*(getattr(self, f.name) - getattr(other, f.name) for f in fields(self)))
 
     def as_dict(self) -> dict[str, Any]:
         return {**asdict(self), "wire_bytes": self.wire_bytes}
@@ -47,25 +50,28 @@ class ClientRecord:
 
 @dataclass
 class Totals:
-    """StoredPlan in the state folder."""
+    """Kept in the state folder. They grow as bytes are sent, not when a delivery ends."""
 
     counters: Counters = field(default_factory=Counters)
+    placement: Counters = field(default_factory=Counters)
     deliveries: int = 0
-    placement_bytes: int = 0
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Totals":
-        numbers = {name: value for name, value in record.items() if type(value) is int}
+        numbers = {name: x for name, x in record.items() if type(x) is int and 0 <= x < _MOST}
         counters = Counters(*(numbers.get(f.name, 0) for f in fields(Counters)))
-        return cls(counters, numbers.get("deliveries", 0), numbers.get("placement_bytes", 0))
+        multicast = numbers.get("placement_multicast_bytes", 0)
+        unicast = numbers.get("placement_bytes", 0) - multicast
+        placement = Counters(multicast_bytes=multicast, unicast_bytes=unicast)
+        return cls(counters, placement, numbers.get("deliveries", 0))
 
-    def as_dict(self, running: Counters | None = None) -> dict[str, Any]:
-        counters = self.counters + running if running else self.counters
-        saved = counters.delivered_bytes - counters.wire_bytes
+    def as_dict(self) -> dict[str, Any]:
+        saved = self.counters.delivered_bytes - self.counters.wire_bytes
         return {
             "deliveries": self.deliveries,
-            **counters.as_dict(),
-            "placement_bytes": self.placement_bytes,
+            **self.counters.as_dict(),
+            "placement_bytes": self.placement.wire_bytes,
+            "placement_multicast_bytes": self.placement.multicast_bytes,
             "saved_bytes": saved,
-            "net_saved_bytes": saved - self.placement_bytes,
+            "net_saved_bytes": saved - self.placement.wire_bytes,
         }

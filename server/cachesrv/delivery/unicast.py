@@ -1,39 +1,35 @@
-"""Last-resort delivery over TCP: just the packets that one client lacks."""
+"""Sending over TCP: just the packets that one client lacks, or just its shares."""
 
 import asyncio
 import time
-from collections.abc import Sequence
-from math import inf
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
 
+from cachesrv.delivery.report import Counters
 from cachesrv.delivery.request import Request
 from cachesrv.delivery.source import Source
-from codedcache.coding.schedule import next_bundles
+from cachesrv.delivery.tally import OVER_TCP, Tally
+from codedcache.coding.bundles import next_bundles
+from codedcache.coding.need import Kind
 from codedcache.errors import CodedCacheError
 from codedcache.segments import Segment
-from codedcache.wire.messages import MAX_LIST, Direct, Gone
+from codedcache.wire.messages import Direct, Message
 
-if TYPE_CHECKING:
-    from cachesrv.delivery.delivery import Delivery
-
-
-def withdraw(request: Request, segments: Sequence[Segment]) -> None:
-    """Tells a client that these segments have left the library."""
-    for segment in segments:
-        request.pending.pop(segment, None)
-        request.again.pop(segment, None)
-        request.wanted_bytes -= segment.size
-    for at in range(0, len(segments), MAX_LIST):
-        request.channel.send(Gone(b"".join(s.id for s in segments[at : at + MAX_LIST])))
+_STEP_SECONDS = 0.005
+"""A part takes about this long at the allowed rate, so that the link sees no bursts."""
+_LEAST_PART, _LARGEST_PART = 4 << 10, 256 << 10
+_WITH_HEADERS = 1.05
+"""TCP, IP and Ethernet add this much, and a rate limit must hold on the wire."""
 
 
 class Unicast:
-    """While the multicast is busy, a client on TCP gets one client's share of the link."""
-
-    def __init__(self, delivery: "Delivery", source: Source, max_rate: float) -> None:
-        self._delivery = delivery
+    def __init__(
+        self, source: Source, tally: Tally, counters: Counters, divide: Callable[[int], float]
+    ) -> None:
+        """`divide` is told how many clients are on TCP, and returns the rate for one."""
         self._source = source
-        self._max_rate = max_rate
+        self._tally = tally
+        self._counters = counters
+        self._divide = divide
         self._active = 0
 
     def serve(self, request: Request) -> None:
@@ -49,46 +45,60 @@ class Unicast:
             pass  # The connection has ended, and its session ends the request.
         finally:
             self._active -= 1
-            self._share_rate()
+            self._divide(self._active)
 
     async def _send_bundle(self, request: Request) -> None:
-        source, client, queue = self._source, request.client, request.tcp_queue
-        segments = next_bundles({client: queue}, source.engine.F, source.segment_bytes)[client]
+        source, queue = self._source, request.tcp_queue
+        segments = next_bundles({0: queue}, source.engine.F, source.segment_bytes)[0]
+        if request.kind is Kind.PLACE:
+            await self._send_shares(request, segments)
+            return
         for segment in segments:
             del queue[segment]
-        if queue is request.pending:
-            self._delivery.count_lacking(request, segments)
-        missing = source.engine.missing(client)
-        wanted = [(s, missing if source.holds(client, s) else None) for s in segments]
+        await self._send_packets(request, segments)
+
+    async def _send_shares(self, request: Request, segments: Sequence[Segment]) -> None:
+        """They stay queued until they are sent, since a delivery can interrupt this."""
+        answer = await self._source.read_shares(request.client, segments)
+        for segment in segments:
+            request.pending.pop(segment, None)
+            request.again.pop(segment, None)
+        sent = {share.id for share in answer.shares}
+        self._tally.delivered(request, OVER_TCP, (s for s in segments if s.id in sent))
+        self._report_failed(request, [segment for segment in segments if segment.id not in sent])
+        payload = sum(len(share.data) for share in answer.shares)
+        await self._send(request, answer, payload, time.monotonic())
+
+    async def _send_packets(self, request: Request, segments: Sequence[Segment]) -> None:
+        wanted = [(s, self._source.lacking_rows(request.client, s)) for s in segments]
         failed, due = [], time.monotonic()
-        for (segment, rows), data in zip(wanted, await source.read_rows(wanted), strict=True):
+        for (segment, rows), data in zip(wanted, await self._source.read_rows(wanted), strict=True):
             if data is None:
                 failed.append(segment)
                 continue
-            at = 0
-            while not at or at < len(data):
-                rate = self._share_rate()
-                step = int(min(1 << 18, max(1 << 12, rate * 0.005)))
-                part, at = data[at : at + step], at + step
-                size = request.channel.send(Direct(segment.id, rows is None, part, at < len(data)))
-                self._delivery.counters.unicast_bytes += len(part)
-                request.accounted_bytes += len(part)
-                await request.channel.drain()
-                due = max(due, time.monotonic() - 0.005) + 1.05 * size / rate
-                await asyncio.sleep(due - time.monotonic())
-            if queue is request.pending:
-                self._delivery.delivered(request, segment.size)
-        if failed:
-            withdraw(request, failed + source.lost_with(failed, request.pending))
+            at, more = 0, True
+            while more:
+                step = _STEP_SECONDS * self._divide(self._active)
+                part = data[at : at + int(min(_LARGEST_PART, max(_LEAST_PART, step)))]
+                at += len(part)
+                more = at < len(data)
+                if not more:
+                    self._tally.delivered(request, OVER_TCP, [segment])
+                message = Direct(segment.id, rows is None, part, more)
+                due = await self._send(request, message, len(part), due)
+        self._report_failed(request, failed)
 
-    def _share_rate(self) -> float:
-        """Divides --max-rate between multicast and TCP, and returns one TCP client's part."""
-        control = self._delivery.pump.sender.audience.control
-        listening = len(self._delivery.listening())
-        if listening or not self._active:
-            control.max_rate = self._max_rate
-        if not listening:
-            return self._max_rate / max(1, self._active)
-        if self._max_rate < inf:
-            control.max_rate *= listening / (listening + self._active)
-        return control.rate / listening
+    def _report_failed(self, request: Request, failed: list[Segment]) -> None:
+        if failed:
+            request.report_gone(failed + self._source.lost_with(failed, request.pending))
+
+    async def _send(self, request: Request, message: Message, payload: int, due: float) -> float:
+        """Waits until the rate allows the next message, and returns that moment."""
+        size = request.channel.send(message)
+        self._counters.unicast_bytes += payload
+        request.accounted_bytes += payload
+        rate = min(self._divide(self._active), request.rate_limit)
+        due = max(due, time.monotonic() - _STEP_SECONDS) + _WITH_HEADERS * size / rate
+        await request.channel.drain()
+        await asyncio.sleep(due - time.monotonic())
+        return due

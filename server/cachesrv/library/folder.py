@@ -1,30 +1,38 @@
 """The library on disk: noticing changes, hashing settled files, and reading segments.
 
 Every method blocks, and may run in any thread. `catalogue` is replaced, never changed.
+A file leaves it only when its folder could be read and the file was not there.
 """
 
 import logging
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from io import FileIO
 from pathlib import Path
 
 from cachesrv.library import scan
 from cachesrv.library.catalogue import Catalogue, Entry
 from cachesrv.library.index import Index
-from cachesrv.library.scan import Stamp
+from cachesrv.library.outages import Failure, absent_folders, covering, problem_from
+from cachesrv.library.scan import Stamp, Terrain
 from codedcache.names import as_text
 from codedcache.segments import Segment, cut, digest
 from codedcache.units import counted, format_size
-from codedcache.wire.messages import MAX_LIBRARY_FILES
+from codedcache.wire.messages import MAX_LIBRARY_FILES, Problem
 
 log = logging.getLogger(__name__)
 
 _NO_WAIT = getattr(os, "O_NONBLOCK", 0)
 _PATIENCE_SECONDS = 60
 """An unchanged file is served after this long even if a writer still has it open."""
+_PUBLISH_SECONDS = 10
+"""While a large library is hashed, what is done so far is served and saved this often."""
+_MOST_NOTICES = 10_000
+"""Remembered, so that each is logged once. Names that come and go must not pile up."""
+_LOGGED_PROBLEMS = 5
+"""At one time. A failing disk has thousands."""
 
 
 class Library:
@@ -34,13 +42,16 @@ class Library:
         self.survey_seconds = 0.0
         self.surveyed_at = 0.0
         self.catalogue = Catalogue(index.load(), set(), segment_bytes)
-        self._prefix = os.fsencode(os.path.join(root, ""))
+        self._prefix = os.fsencode(os.path.join(os.path.abspath(root), ""))
         self._index = index
         self._segment_bytes = segment_bytes
         self._settle = settle
         self._lock = threading.Lock()
         self._unhashed: dict[bytes, tuple[Stamp, float]] = {}  # With the time it last changed.
-        self._unreadable: dict[bytes, Stamp] = {}
+        self._failures: dict[bytes, Failure] = {}  # Of files that could not be hashed.
+        self._absent: dict[bytes, Problem] = {}  # What the last survey could not see.
+        self._empty: set[bytes] = set()
+        self._marks = index.load_marks(self._prefix)
         self._doubted: set[bytes] = set()
         self._noticed: set[tuple[str, str]] = set()
 
@@ -51,18 +62,25 @@ class Library:
             if self.surveyed_at > asked:
                 return
             started = time.monotonic()
-            # A share that is unmounted for a while must not empty every client's cache.
-            if self.root.is_dir():
-                self._survey()
-            else:
-                self._notice(str(self.root), "the library folder is missing")
+            self._survey()
             self.surveyed_at, self.survey_seconds = started, time.monotonic() - started
+
+    def rescan(self, names: Iterable[bytes]) -> None:
+        """Hashes these files again, and takes the disks that are away as gone for good."""
+        with self._lock:
+            self._doubted.update(names)
+            self._failures, self._marks = {}, {}
+            self._survey()
 
     def hash_settled(self, progress: Callable[[str, int, int], None] | None = None) -> None:
         """Adds the files that have stopped changing."""
         with self._lock:
             now = time.time()
-            ready = {n: v for n, v in self._unhashed.items() if now - v[1] >= self._settle}
+            ready = {
+                name: (stamp, changed_at)
+                for name, (stamp, changed_at) in self._unhashed.items()
+                if now - changed_at >= self._settle and self._may_try(name)
+            }
         total, done = sum(stamp.size for stamp, _ in ready.values()), 0
 
         def advance(size: int) -> None:
@@ -72,7 +90,7 @@ class Library:
                 progress("Hashing", done, total)
 
         hashed: dict[bytes, Entry] = {}
-        publish_at = time.monotonic() + 10
+        publish_at = time.monotonic() + _PUBLISH_SECONDS
         for name, (stamp, changed_at) in ready.items():
             if self.stopping:
                 break
@@ -81,7 +99,7 @@ class Library:
                 hashed[name] = Entry(stamp, ids)
             if time.monotonic() > publish_at:
                 self._add(hashed)
-                hashed, publish_at = {}, time.monotonic() + 10
+                hashed, publish_at = {}, time.monotonic() + _PUBLISH_SECONDS
         self._add(hashed)
         advance(total)
 
@@ -103,7 +121,7 @@ class Library:
                 return data
         except OSError as error:
             log.debug("Can't read %s: %s", as_text(location.name), error.strerror)
-        self._doubted.add(location.name)
+        self._doubted.add(location.name)  # Hashing it again shows whether the disk is at fault.
         self.surveyed_at = 0.0
         return None
 
@@ -112,26 +130,47 @@ class Library:
         doubted, self._doubted = self._doubted, set()
         files: dict[bytes, Entry] = {}
         unhashed: dict[bytes, tuple[Stamp, float]] = {}
-        for name, stamp in scan.walk(self.root, self._notice):
+        terrain = Terrain()
+        for name, stamp in scan.walk(self.root, self._notice, terrain):
             if len(files) + len(unhashed) >= MAX_LIBRARY_FILES:
                 self._notice("further files", f"a library holds at most {MAX_LIBRARY_FILES:,}")
                 break
-            if self._unreadable.get(name) == stamp:
-                continue
             if entry := old.get(name):
                 files[name] = entry
             if not entry or entry.stamp != stamp or name in doubted or name in self._unhashed:
                 before, changed_at = self._unhashed.get(name, (None, stamp.ctime_ns / 1e9))
                 unhashed[name] = stamp, min(now, changed_at) if before in (None, stamp) else now
+        self._note_absences(terrain)
+        if self._absent:
+            files |= {n: old[n] for n in old.keys() - files.keys() if covering(self._absent, n)}
         # A rename changes only the last field of the stamp.
         vanished = {old[name].stamp[:-1]: old[name] for name in old.keys() - files.keys()}
         renamed = {
             name: Entry(stamp, vanished[stamp[:-1]].ids)
             for name, (stamp, _) in unhashed.items()
-            if stamp[:-1] in vanished
+            if stamp[:-1] in vanished and stamp.inode
         }
         self._unhashed = {name: value for name, value in unhashed.items() if name not in renamed}
+        self._failures = {
+            name: failure
+            for name, failure in self._failures.items()
+            if name in self._unhashed and self._unhashed[name][0] == failure.stamp
+        }
         self._publish(files, renamed)
+
+    def _note_absences(self, terrain: Terrain) -> None:
+        self._absent = absent_folders(self._marks, terrain)
+        self._empty = terrain.empty - self._absent.keys() - {b""}
+        away = {name: mark for name, mark in self._marks.items() if covering(self._absent, name)}
+        # The mark of an empty folder would make it seem unmounted if it were made anew.
+        marks = {n: mark for n, mark in terrain.folders.items() if n not in terrain.empty} | away
+        if marks != self._marks:
+            self._marks = marks
+            self._index.save_marks(self._prefix, marks)
+
+    def _may_try(self, name: bytes) -> bool:
+        failure = self._failures.get(name)
+        return not failure or time.monotonic() >= failure.retry_at
 
     def _add(self, hashed: dict[bytes, Entry]) -> None:
         with self._lock:
@@ -142,19 +181,26 @@ class Library:
             }
             for name in current:
                 del self._unhashed[name]
+                self._failures.pop(name, None)
             if current:
                 size = format_size(sum(entry.stamp.size for entry in current.values()))
                 log.info("Hashed %s, %s.", counted(len(current), "new or changed file"), size)
-                self._publish(self.catalogue.files, current)
+            self._publish(self.catalogue.files, current)
 
     def _publish(self, kept: dict[bytes, Entry], changed: dict[bytes, Entry]) -> None:
-        removed = self.catalogue.files.keys() - kept.keys()
+        before = self.catalogue
+        removed = before.files.keys() - kept.keys()
         if changed or removed:
             self._index.save(changed, removed)
         if removed:
             log.info("%s left the library.", counted(len(removed), "name"))
-        if changed or removed or self.catalogue.settling != self._unhashed.keys():
-            self.catalogue = Catalogue(kept | changed, set(self._unhashed), self._segment_bytes)
+        problems = self._absent | {name: each.problem for name, each in self._failures.items()}
+        _log_problems(before.problems, problems)
+        now = set(self._unhashed), problems, self._empty
+        if changed or removed or now != (before.settling, before.problems, before.empty):
+            self.catalogue = Catalogue(
+                kept | changed, set(self._unhashed), self._segment_bytes, problems, self._empty
+            )
 
     def _hash(
         self, name: bytes, stamp: Stamp, wary: bool, advance: Callable[[int], None]
@@ -175,8 +221,10 @@ class Library:
                     advance(size)
                 return b"".join(ids) if Stamp.of(os.fstat(file.fileno())) == stamp else None
         except OSError as error:
-            self._notice(as_text(name), error.strerror or "unreadable")
-            self._unreadable[name] = stamp
+            if not isinstance(error, FileNotFoundError):  # The next survey sees that.
+                with self._lock:
+                    problem, last = problem_from(name, error), self._failures.get(name)
+                    self._failures[name] = Failure.after(last, stamp, problem, time.monotonic())
             return None
 
     def _open(self, name: bytes) -> FileIO:
@@ -184,6 +232,13 @@ class Library:
         return FileIO(self._prefix + name, opener=lambda path, mode: os.open(path, mode | _NO_WAIT))
 
     def _notice(self, name: str, why: str) -> None:
-        if (name, why) not in self._noticed:
+        if (name, why) not in self._noticed and len(self._noticed) < _MOST_NOTICES:
             self._noticed.add((name, why))
             log.warning("Skipping %s: %s.", name, why)
+
+
+def _log_problems(before: dict[bytes, Problem], now: dict[bytes, Problem]) -> None:
+    for name in sorted(now.keys() - before.keys())[:_LOGGED_PROBLEMS]:
+        log.warning("%s Caches keep their shares of it.", now[name].describe())
+    if before and not now:
+        log.info("All of the library can be read again.")

@@ -3,12 +3,13 @@
 import logging
 import sqlite3
 from collections.abc import Iterable, Mapping
+from contextlib import closing, suppress
 from pathlib import Path
 
 import msgpack
 
 from cachesrv.library.catalogue import Entry
-from cachesrv.library.scan import Stamp
+from cachesrv.library.scan import Mark, Stamp
 from codedcache.errors import ProtocolError, StorageError
 from codedcache.segments import segments_of
 
@@ -38,15 +39,27 @@ class Index:
             for name, entry in changed.items()
         )
         try:
-            database = self._connect()
-            try:
-                with database:
-                    database.executemany("DELETE FROM files WHERE name = ?", zip(removed))
-                    database.executemany("REPLACE INTO files VALUES (?, ?, ?, ?)", rows)
-            finally:
-                database.close()
+            with closing(self._connect()) as database, database:
+                database.executemany("DELETE FROM files WHERE name = ?", zip(removed))
+                database.executemany("REPLACE INTO files VALUES (?, ?, ?, ?)", rows)
         except (sqlite3.Error, OSError) as error:
             log.warning("Can't save hashes in %s (%s); a restart redoes them.", self._path, error)
+
+    def load_marks(self, root: bytes) -> dict[bytes, Mark]:
+        """The folders of the library at that path, as they were when they last held its files."""
+        with suppress(sqlite3.Error, OSError), closing(self._connect()) as database:
+            rows = database.execute(
+                "SELECT name, inode, mounted FROM folders WHERE root = ?", (root,)
+            )
+            return {bytes(name): Mark(inode, bool(mounted)) for name, inode, mounted in rows}
+        return {}
+
+    def save_marks(self, root: bytes, marks: Mapping[bytes, Mark]) -> None:
+        rows = ((root, name, *mark) for name, mark in marks.items())
+        with suppress(sqlite3.Error, OSError), closing(self._connect()) as database, database:
+            database.execute("CREATE TABLE IF NOT EXISTS folders (root, name, inode, mounted)")
+            database.execute("DELETE FROM folders")
+            database.executemany("INSERT INTO folders VALUES (?, ?, ?, ?)", rows)
 
     def _load(self) -> dict[bytes, Entry]:
         database = self._connect()

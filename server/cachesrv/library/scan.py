@@ -1,10 +1,12 @@
 """Walking a library folder."""
 
+import errno
 import os
 import signal
 import stat
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +15,13 @@ from codedcache.names import MAX_NAME_BYTES, as_bytes
 
 Notice = Callable[[str, str], None]
 """Told the name of what is skipped, and why."""
+
+_MOST = (1 << 63) - 1
+"""Messages and the index hold 64 bits, which as nanoseconds span the years 1678 to 2262."""
+_DISKS_OWN = ("lost+found", "System Volume Information", "$RECYCLE.BIN")
+"""Folders that a file system keeps for itself. Being unable to read them loses nothing."""
+_NOTHING_THERE = (errno.ENOENT, errno.ELOOP, errno.ENOTDIR)
+_WINDOWS = os.name == "nt"
 
 
 class Stamp(NamedTuple):
@@ -26,10 +35,28 @@ class Stamp(NamedTuple):
 
     @classmethod
     def of(cls, status: os.stat_result) -> "Stamp":
-        executable = bool(status.st_mode & stat.S_IXUSR)
-        return cls(
-            status.st_size, status.st_mtime_ns, status.st_ino, executable, status.st_ctime_ns
+        # Windows makes up an execute bit from the name, and only where it is given one.
+        executable = bool(status.st_mode & stat.S_IXUSR) and not _WINDOWS
+        mtime_ns, ctime_ns = (
+            max(-_MOST, min(_MOST, x)) for x in (status.st_mtime_ns, status.st_ctime_ns)
         )
+        return cls(status.st_size, mtime_ns, status.st_ino % (1 << 64), executable, ctime_ns)
+
+
+class Mark(NamedTuple):
+    """What shows that a folder is another one than before, as after an unmount."""
+
+    inode: int
+    mounted: bool  # Its file system is not that of the folder above.
+
+
+@dataclass
+class Terrain:
+    """What a walk finds besides files, by name. The library itself has the empty name."""
+
+    folders: dict[bytes, Mark] = field(default_factory=dict)
+    empty: set[bytes] = field(default_factory=set)
+    errors: dict[bytes, OSError] = field(default_factory=dict)
 
 
 def check_folder(root: Path) -> None:
@@ -38,36 +65,49 @@ def check_folder(root: Path) -> None:
         raise UsageError(f"The library {root} {problem}; give the folder that holds the files.")
 
 
-def library_bytes(root: Path) -> int:
-    """The size of all files that would be served. A library with none is an error."""
+def library_sizes(root: Path) -> dict[bytes, int]:
+    """The size of each file that would be served. A library with none is an error."""
     check_folder(root)
-    sizes = [stamp.size for _, stamp in walk(root, lambda name, why: None)]
+    terrain = Terrain()
+    sizes = {name: stamp.size for name, stamp in walk(root, lambda name, why: None, terrain)}
+    if error := terrain.errors.get(b""):
+        raise UsageError(f"Can't read the library {root}: {error.strerror}.")
     if not sizes:
         raise UsageError(f"The library {root} has no files to serve; put some in it first.")
-    return sum(sizes)
+    return sizes
 
 
-def walk(root: Path, notice: Notice) -> Iterator[tuple[bytes, Stamp]]:
+def library_bytes(root: Path) -> int:
+    return sum(library_sizes(root).values())
+
+
+def walk(
+    root: Path, notice: Notice, terrain: Terrain | None = None
+) -> Iterator[tuple[bytes, Stamp]]:
     """Every regular file that is not hidden. Links are followed while they stay inside."""
+    terrain = terrain or Terrain()
     top = os.path.realpath(root)
     folders: list[tuple[str, str, tuple[str, ...]]] = [(top, "", (top,))]
     while folders:
         folder, prefix, ancestors = folders.pop()
-        try:
-            entries = [entry for entry in os.scandir(folder) if not entry.name.startswith(".")]
-        except OSError as error:
-            notice(prefix or ".", error.strerror or "unreadable")
-            continue
-        for entry in entries:
+        for entry in _entries(folder, as_bytes(prefix.removesuffix("/")), terrain):
             name, path = prefix + entry.name, entry.path
             try:
+                encoded = as_bytes(name)
                 if entry.is_symlink():
                     path = _inside(top, path)
-                status = entry.stat()
-            except (OSError, ValueError) as error:
-                notice(name, getattr(error, "strerror", None) or str(error))
+                # On Windows a listing has no inodes, and can be out of date.
+                status = os.stat(path) if _WINDOWS else entry.stat()
+            except ValueError as error:
+                notice(name, str(error))
                 continue
-            if len(encoded := as_bytes(name)) > MAX_NAME_BYTES:
+            except OSError as error:
+                if error.errno in _NOTHING_THERE:
+                    notice(name, error.strerror or "unreadable")
+                else:
+                    terrain.errors[encoded] = error
+                continue
+            if len(encoded) > MAX_NAME_BYTES:
                 notice(name, "its path is too long")
             elif stat.S_ISREG(status.st_mode):
                 yield encoded, Stamp.of(status)
@@ -77,6 +117,22 @@ def walk(root: Path, notice: Notice) -> Iterator[tuple[bytes, Stamp]]:
                 notice(name, "it links back to a folder above it")
             else:
                 folders.append((path, name + "/", (*ancestors, path)))
+
+
+def _entries(folder: str, name: bytes, terrain: Terrain) -> list[os.DirEntry[str]]:
+    try:
+        own, above = os.stat(folder), os.stat(os.path.dirname(folder))
+        with os.scandir(folder) as listing:
+            entries = [entry for entry in listing if not entry.name.startswith(".")]
+    except OSError as error:
+        deleted = name and error.errno in _NOTHING_THERE
+        if not deleted and os.path.basename(folder) not in _DISKS_OWN:
+            terrain.errors[name] = error
+        return []
+    terrain.folders[name] = Mark(own.st_ino % _MOST, own.st_dev != above.st_dev)
+    if not entries:
+        terrain.empty.add(name)
+    return entries
 
 
 def _inside(top: str, link: str) -> str:

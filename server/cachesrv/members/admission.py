@@ -3,17 +3,19 @@
 import asyncio
 import hmac
 import logging
+import time
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from cachesrv.delivery.dispatcher import Dispatcher
+from cachesrv.members import commands
+from cachesrv.members.room import Member, Room
 from cachesrv.members.session import Session
 from cachesrv.setup.state import State
-from codedcache.errors import CodedCacheError, Disconnected, ProtocolError
+from codedcache.errors import CodedCacheError, Disconnected, ProtocolError, StorageError, UsageError
 from codedcache.system.channel import Channel
 from codedcache.wire import frames
-from codedcache.wire.messages import VERSION, Changed, Hello, Refused, Status
+from codedcache.wire import messages as m
 
 log = logging.getLogger(__name__)
 
@@ -21,35 +23,36 @@ MAX_STRANGERS = 256
 MAX_LISTERS = 64
 HANDSHAKE_SECONDS = 10
 _SIGN_OF_LIFE_SECONDS = 2.5
+"""Two heartbeats, with time to spare."""
+_LOOK_SECONDS = 0.05
+_LAST_WORDS_SECONDS = 0.1
+"""For a session to handle what arrived just before its connection ended."""
+_KEY_BYTES = 16
+
+
+class _Refusal(Exception):
+    def __init__(self, cause: str, text: str) -> None:
+        self.message = m.Refused(cause, text)
 
 
 class Admission:
-    def __init__(
-        self, service: Dispatcher, state: State, status: Callable[[], dict[str, Any]]
-    ) -> None:
-        self.sessions: list[Session] = []
-        self.known: set[int] = set()
+    def __init__(self, room: Room, state: State, status: Callable[[], dict[str, Any]]) -> None:
         self.refused = 0
-        self._service = service
+        self._room = room
         self._state = state
         self._status = status
         self._context = state.tls_context()
-        self._strangers: list[Channel] = []
+        self._strangers: list[Channel] = []  # All that have not been admitted yet.
         self._tasks: dict[asyncio.Task[None], Channel] = {}
 
     def protocol(self) -> Channel:
         return Channel(self._context, frames.HELLO_BYTES, self._accept)
 
-    def announce_change(self) -> None:
-        for session in self.sessions:
-            if session.hello.role == "sync":
-                session.channel.send(Changed())
-
-    def enforce(self, secret: bytes) -> None:
+    def enforce(self, secret: bytes | None) -> None:
         """Drops whoever came with another secret. Those who have the new one come back."""
-        for session in self.sessions:
-            if session.hello.secret != secret:
-                session.channel.close()
+        for member in self._room.members:
+            if member.hello.secret != secret:
+                member.channel.close()
 
     async def close(self) -> None:
         for task, channel in self._tasks.items():
@@ -71,113 +74,182 @@ class Admission:
         task.add_done_callback(self._tasks.pop)
 
     async def _serve(self, channel: Channel) -> None:
-        member = False
+        trusted = False
         try:
-            hello = await self._hello(channel)
-            if refusal := self._check(hello) or await self._claim(hello):
-                self.refused += 1
-                log.debug("Refused %s: %s", channel.peer, refusal.text)
-                channel.send(refusal)
-            elif hello.role == "status":
-                channel.send(Status(self._status()))
-                await channel.drain()
-            else:
-                member = True
-                await self._run(Session(self._service, channel, hello))
+            async with asyncio.timeout(HANDSHAKE_SECONDS):
+                hello = await channel.receive()
+            if not isinstance(hello, m.Hello):
+                raise ProtocolError("A connection must start with Hello.")
+            self._check(hello)
+            trusted = True
+            await self._admit(channel, hello)
         except (Disconnected, TimeoutError) as error:
             log.debug("The connection from %s ended: %s", channel.peer, error)
+        except _Refusal as refusal:
+            self.refused += 1
+            log.debug("Refused %s: %s", channel.peer, refusal.message.text)
+            channel.send(refusal.message)
         except CodedCacheError as error:
             self.refused += 1
-            level = logging.WARNING if member else logging.DEBUG
+            level = (
+                logging.WARNING if trusted and isinstance(error, ProtocolError) else logging.DEBUG
+            )
             log.log(level, "Dropped the connection from %s: %s", channel.peer, error)
-            channel.send(Refused("failure", str(error) if member else "The server refused."))
+            cause = "usage" if isinstance(error, UsageError) else "failure"
+            channel.send(m.Refused(cause, str(error) if trusted else "The server refused."))
         except Exception:
             log.exception("Dropped the connection from %s after an internal error.", channel.peer)
         finally:
             channel.close()
+            self._no_longer_a_stranger(channel)
 
-    async def _hello(self, channel: Channel) -> Hello:
+    async def _admit(self, channel: Channel, hello: m.Hello) -> None:
+        if hello.role == "status":
+            channel.send(m.Status(self._status()))
+            await channel.drain()
+        elif hello.role == "command":
+            await self._take_commands(channel, hello)
+        elif hello.role == "pair":
+            await self._pair(channel, hello)
+        else:
+            if hello.role in m.ID_ROLES:
+                await self._claim(channel, hello)
+            await self._run(Member(channel, hello))
+
+    def _no_longer_a_stranger(self, channel: Channel) -> None:
+        if channel in self._strangers:
+            self._strangers.remove(channel)
+
+    def _check(self, hello: m.Hello) -> None:
         try:
-            async with asyncio.timeout(HANDSHAKE_SECONDS):
-                hello = await channel.receive()
-        finally:
-            if channel in self._strangers:
-                self._strangers.remove(channel)
-        if not isinstance(hello, Hello):
-            raise ProtocolError("A connection must start with Hello.")
-        return hello
-
-    def _check(self, hello: Hello) -> Refused | None:
-        secret = self._state.secret("status" if hello.role == "status" else "invite")
-        clients = self._service.plan.K
+            secret = self._state.secret("status" if hello.role in m.OPERATOR_ROLES else "invite")
+        except StorageError:
+            raise _Refusal("busy", "the server can't read its secrets") from None
         if not hmac.compare_digest(hello.secret, secret):
-            return _WRONG_SECRET
-        if hello.version != VERSION or hello.role not in ("join", "sync", "list", "status"):
-            return Refused("failure", f"The server speaks protocol {VERSION}; upgrade codedcache.")
-        if hello.role != "status" and hello.client >= clients:
-            text = f"Id {hello.client} is out of range; this server has ids 0 to {clients - 1}."
-            return Refused("usage", text)
-        if (
-            hello.role == "list"
-            and sum(s.hello.role == "list" for s in self.sessions) >= MAX_LISTERS
-        ):
-            return Refused("busy", "the server is busy")
-        return None
+            text = "The server does not accept this invite; get a fresh one with `cachesrv invite`."
+            raise _Refusal("failure", text)
+        if hello.version != m.VERSION or hello.role not in m.ROLES:
+            raise _Refusal(
+                "failure", f"The server speaks protocol {m.VERSION}; upgrade codedcache."
+            )
+        if hello.role in m.ID_ROLES or hello.role == "list":
+            self._check_id(hello)
+        listers = sum(member.hello.role == "list" for member in self._room.members)
+        if hello.role == "list" and listers >= MAX_LISTERS:
+            raise _Refusal("busy", "the server is busy")
 
-    def _rivals(self, hello: Hello) -> list[Session]:
-        """An id has room for one join and one sync, on the same cache."""
-        return [
-            session
-            for session in self.sessions
-            if session.hello.role != "list"
-            and session.client == hello.client
-            and (session.hello.role == hello.role or session.hello.token != hello.token)
-            and not session.channel.closed.done()
-        ]
+    def _check_id(self, hello: m.Hello) -> None:
+        roster, K = self._room.roster, self._room.dispatcher.source.engine.array.K
+        if hello.client >= roster.ids:
+            text = (
+                f"Id {hello.client} is out of range; this server has ids 0 to {roster.ids - 1}. "
+                "It admits more with --extra-clients, or with a new plan for more --clients."
+            )
+            # The server's options may be the mistake, so a machine that had the id keeps trying.
+            waits = hello.watching or (
+                hello.role == "sync" and hello.client in roster.machines and not hello.level
+            )
+            raise _Refusal("busy" if waits else "usage", text)
+        if hello.role == "list":
+            return
+        if hello.client >= K and not hello.level:
+            raise _Refusal("failure", f"Id {hello.client} is an extra one; upgrade codedcache.")
+        try:
+            roster.check(hello.client, hello.key)
+        except CodedCacheError as error:
+            raise _Refusal("failure", str(error)) from None
 
-    async def _claim(self, hello: Hello) -> Refused | None:
-        """A rival keeps the id if it shows a sign of life: a rebooted machine never hung up."""
-        if hello.role not in ("join", "sync"):
-            return None
-        heard = {rival: rival.channel.received_bytes for rival in self._rivals(hello)}
-        loop = asyncio.get_running_loop()
-        deadline = loop.time() + _SIGN_OF_LIFE_SECONDS
-        while rivals := self._rivals(hello):
-            for rival in rivals:
+    async def _living(self, rivals: Callable[[], list[Member]]) -> Member | None:
+        """A rival that shows a sign of life. The others go: a rebooted machine never hung up."""
+        heard = {rival: rival.channel.received_bytes for rival in rivals()}
+        deadline = time.monotonic() + _SIGN_OF_LIFE_SECONDS
+        while found := rivals():
+            for rival in found:
                 if rival.channel.received_bytes != heard.get(rival):
-                    return Refused(
-                        "failure",
-                        f"Id {hello.client} is in use by another `cacheclient {rival.hello.role}` "
-                        f"at {rival.channel.peer}; choose another --id or stop that one.",
-                    )
-                if loop.time() > deadline:
+                    return rival
+                if time.monotonic() > deadline:
                     rival.channel.close()
-            await asyncio.sleep(0.05)
+            await asyncio.sleep(_LOOK_SECONDS)
         return None
 
-    async def _run(self, session: Session) -> None:
-        channel, hello = session.channel, session.hello
-        if hello.role != "list":
-            self.known.add(hello.client)
-            log.debug("Client %d connected from %s to %s.", hello.client, channel.peer, hello.role)
+    async def _claim(self, channel: Channel, hello: m.Hello) -> None:
+        """An id has room for one connection in each role, all on the same cache."""
+
+        def rivals() -> list[Member]:
+            others = self._room.connected(hello.client)
+            return [x for x in others if x.hello.role == hello.role or x.hello.token != hello.token]
+
+        if rival := await self._living(rivals):
+            if hello.key and rival.channel.peer != channel.peer:
+                raise _Refusal("failure", self._cloned(hello.client, rival))
+            command = "run" if rival.hello.role in ("view", "order") else rival.hello.role
+            raise _Refusal(
+                "failure",
+                f"Id {hello.client} is in use by another `cacheclient {command}` "
+                f"at {rival.channel.peer}; choose another --id or stop that one.",
+            )
+        self._check(hello)  # The secret or the pairing may have changed meanwhile.
+
+    def _cloned(self, client: int, rival: Member) -> str:
+        return (
+            f"This disk is a clone of {self._room.roster.label(client)}, which is running at "
+            f"{rival.channel.peer}; run `cacheclient pair --new` here for an id of its own."
+        )
+
+    async def _pair(self, channel: Channel, hello: m.Hello) -> None:
+        room, roster = self._room, self._room.roster
+        async with asyncio.timeout(HANDSHAKE_SECONDS):
+            ask = await channel.receive()
+        if not isinstance(ask, m.Pair) or len(hello.key) < _KEY_BYTES:
+            raise ProtocolError("Pairing needs a key and a name.")
+        if (own := roster.owner_of(hello.key)) is not None:
+            rival = await self._living(
+                lambda: [x for x in room.connected(own) if x.channel.peer != channel.peer]
+            )
+            if rival:
+                raise _Refusal("failure", self._cloned(own, rival))
+        self._check(hello)
+
+        def choose(free: list[int]) -> int:
+            taken = [client for client in roster.machines if client < roster.ids]
+            return room.dispatcher.source.seats.cheapest_addition(taken, free)
+
+        elsewhere = {x.hello.client for x in room.connected() if x.channel.peer != channel.peer}
+        paired = roster.pair(hello.key, ask, elsewhere, choose)
+        roster.saw(paired.client, time.time())
+        room.save("machines")
+        log.info("Paired %s.", roster.label(paired.client))
+        channel.send(paired)
+        await channel.drain()
+
+    async def _take_commands(self, channel: Channel, hello: m.Hello) -> None:
+        self._no_longer_a_stranger(channel)
         channel.reader.limit = frames.CLIENT_FRAME_BYTES
-        channel.send(self._service.welcome)
-        self.sessions.append(session)
-        task = asyncio.create_task(session.run())
+        channel.send(m.Status({}))
+        while isinstance(command := await channel.receive(), m.Command):
+            self._check(hello)
+            channel.send(m.Status(await commands.obey(self._room, command)))
+            await channel.drain()
+
+    async def _run(self, member: Member) -> None:
+        room, channel, hello = self._room, member.channel, member.hello
+        self._no_longer_a_stranger(channel)
+        channel.reader.limit = frames.CLIENT_FRAME_BYTES
+        channel.send(room.welcome(hello))
+        room.members.append(member)
+        if hello.role != "list":
+            room.take_attendance()
+            log.debug("Client %d connected from %s to %s.", hello.client, channel.peer, hello.role)
+        task = asyncio.create_task(Session(room, member).run())
         try:
             # A session may be waiting for something other than its client when that one leaves.
             ends: list[asyncio.Future[Any]] = [task, channel.closed]
             await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
-            await asyncio.wait([task], timeout=0.1)
+            await asyncio.wait([task], timeout=_LAST_WORDS_SECONDS)
         finally:
-            self.sessions.remove(session)
+            room.members.remove(member)
             task.cancel()
             await asyncio.wait([task])
             error = None if task.cancelled() else task.exception()
         if error:
             raise error
-
-
-_WRONG_SECRET = Refused(
-    "failure", "The server does not accept this invite; get a fresh one with `cachesrv invite`."
-)

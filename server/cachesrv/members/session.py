@@ -1,164 +1,256 @@
-"""One authenticated connection: catalogue, placement, and the client's request."""
+"""One admitted connection: its messages become calls on the library, placement and delivery.
+
+It reads the next message only when its answers have drained, so a client that does not read
+costs one buffer and no more.
+"""
 
 import asyncio
 import logging
-from itertools import islice
-from typing import TYPE_CHECKING
+import time
+from concurrent.futures import ThreadPoolExecutor
+from math import inf
 
 from cachesrv.delivery.request import Request
-from codedcache.errors import ProtocolError
+from cachesrv.library.catalogue import Catalogue
+from cachesrv.members.room import Member, Room
+from codedcache.coding.need import Kind
+from codedcache.errors import CodedCacheError, ProtocolError
 from codedcache.names import as_text
 from codedcache.segments import Segment, split_ids
-from codedcache.system.channel import Channel
 from codedcache.system.interfaces import datagram_limit
 from codedcache.transport.datagram import MIN_BYTES
 from codedcache.units import counted, format_size
 from codedcache.wire import messages as m
 
-if TYPE_CHECKING:
-    from cachesrv.delivery.dispatcher import Dispatcher
-
 log = logging.getLogger(__name__)
 
-_MAX_NAME_BYTES = 256 << 20
+_KINDS = {"join": Kind.FETCH, "order": Kind.FETCH, "view": Kind.VIEW, "sync": Kind.PLACE}
+_LARGEST_BUFFER = 1 << 31
+"""No system gives a socket more."""
+_LEAST_RATE = 12_500
+"""Bytes a second; the options refuse less."""
+_LATEST_SECONDS = 600
+"""The furthest deadline, so that every wish is served some time."""
+_RECOUNT_SECONDS = 60 * 60
+_LOOKUPS = ThreadPoolExecutor(2, "lookup")
+"""Patterns can be slow, and must not take the threads that scan and hash."""
 
 
 class Session:
-    def __init__(self, service: "Dispatcher", channel: Channel, hello: m.Hello) -> None:
-        self.channel = channel
-        self.hello = hello
-        self.client = hello.client
-        self._service = service
-        self._source = service.source
+    def __init__(self, room: Room, member: Member) -> None:
+        self._room = room
+        self._member = member
+        self._channel, self._hello = member.channel, member.hello
+        self._client = member.hello.client
+        self._dispatcher = room.dispatcher
+        self._source = room.dispatcher.source
+        self._stock = room.dispatcher.source.stock
         self._request: Request | None = None
-        self._name_bytes = 0
+        self._counted_at: dict[bytes, float] = {}
         self._placing = False
+        self._order: m.Order | None = None
 
     async def run(self) -> None:
         """Serves the client until the connection ends, which raises."""
-        self.channel.shortcut = self._on_progress
+        self._channel.shortcut = self._on_progress
         try:
             while True:
-                await self._handle(await self.channel.receive())
+                if self._hello.role == "order" and not self._order:
+                    await self._give_order()
+                await self._handle(await self._channel.receive())
+                await self._channel.drain()
         finally:
             self._leave(None)
+            if self._hello.role == "order":
+                self._dispatcher.excuse(self._client)
 
     def _on_progress(self, message: m.Message) -> bool:
         """Handles the messages that come by the thousand. Returns False for any other."""
-        if self.hello.role != "join" or not isinstance(message, m.Feedback | m.Missing | m.Done):
+        if not isinstance(message, m.Feedback | m.Missing | m.Done | m.Probe):
             return False
-        if self._request and (delivery := self._service.delivery_of(self._request)):
-            delivery.on_message(self._request, message)
-        return True
+        if self._request:
+            self._dispatcher.on_message(self._request, message)
+        return self._hello.role in _KINDS
 
     async def _handle(self, message: m.Message) -> None:
-        role, request = self.hello.role, self._request
+        role, request = self._hello.role, self._request
         if self._on_progress(message):
             return
         match message:
             case m.Find():
                 await self._find(message)
+            case m.Browse():
+                await self._browse(message)
             case m.Holding() if role != "list":
                 await self._inventory(message)
+            case m.Quota() if role != "list":
+                self._stock.holdings.set_quota(self._client, message.span)
             case m.Held() if role != "list":
                 self._held(message)
             case m.Place() if role != "list":
                 await self._place(message)
-            case m.Want() if role == "join":
+            case m.Want() if role in m.FETCHING_ROLES or self._places_by_request():
                 self._want(message)
+            case m.Wish() if role == "view":
+                self._wish(message)
             case m.Ready() if request:
                 self._ready(request, message)
-            case m.Again() if request:
+            case m.Again() if request and request.key in self._dispatcher.scheduler.needs:
                 request.again.update(dict.fromkeys(self._segments(message.ids)))
-                self._service.submit(request)
-            case m.Finished() if role == "join":
-                self.channel.send(m.Goodbye())
+                self._dispatcher.submit(request)
+            case m.Finished() if role != "list":
                 self._leave(message)
+                self._channel.send(m.Goodbye())
+            case m.Outcome() if self._order and message.number == self._order.number:
+                self._outcome(message)
             case _:
                 raise ProtocolError(f"{type(message).__name__} is not allowed here.")
 
+    def _places_by_request(self) -> bool:
+        return self._room.welcome(self._hello).multicast_placement
+
+    async def _catalogue(self) -> Catalogue:
+        viewer = self._hello.role == "view"
+        return await (self._stock.prompt_catalogue() if viewer else self._stock.fresh_catalogue())
+
     async def _find(self, find: m.Find) -> None:
-        pages = (await self._source.fresh_catalogue()).find(find.demands)
-        while page := await asyncio.to_thread(next, pages, None):
+        pages = (await self._catalogue()).find(find.demands, find.exact)
+        loop, more = asyncio.get_running_loop(), True
+        while more:
+            page = await loop.run_in_executor(_LOOKUPS, next, pages)
+            if page.problems and not self._hello.level:  # It would take the list for complete.
+                raise CodedCacheError(page.problems[0].describe())
             self._send_aside(page)
-            await self.channel.drain()
+            await self._channel.drain()
+            more = page.more
+
+    async def _browse(self, ask: m.Browse) -> None:
+        catalogue, loop = await self._catalogue(), asyncio.get_running_loop()
+        self._send_aside(
+            await loop.run_in_executor(_LOOKUPS, lambda: catalogue.browser.browse(ask))
+        )
 
     async def _inventory(self, holding: m.Holding) -> None:
-        catalogue = await self._source.fresh_catalogue()
-        same = holding.digest == catalogue.digest
-        if same:
-            self._source.holdings.set(self.client, catalogue.locations, present=True)
-        else:
-            segments = (Segment(key, where.size) for key, where in catalogue.locations.items())
-            while page := tuple(islice(segments, m.MAX_LIST)):
-                self._send_aside(m.Inventory(page, same, more=True))
-                await self.channel.drain()
-        self._send_aside(m.Inventory((), same, more=False))
-        await self.channel.drain()
+        await self._stock.fresh_catalogue()
+        self._member.told_of_change, self._member.synced = False, True
+        self._room.known.add(self._client)
+        for page in self._stock.inventory(self._client, self._hello.level, holding):
+            self._send_aside(page)
+            await self._channel.drain()
 
     def _held(self, held: m.Held) -> None:
-        catalogue, holdings = self._source.catalogue, self._source.holdings
-        holdings.set(self.client, split_ids(held.ids), held.present)
-        if self._placing and holdings.bytes[self.client] == catalogue.distinct_bytes:
+        holdings, ids = self._stock.holdings, split_ids(held.ids)
+        holdings.set(self._client, ids, held.present)
+        if held.present:  # A `join` on the same cache may have placed them.
+            for request in self._dispatcher.scheduler.needs.values():
+                if request.kind is Kind.PLACE and request.client == self._client:
+                    request.withdraw(filter(None, map(self._stock.catalogue.segment, ids)))
+                    if request is not self._request:
+                        request.channel.send(held)
+        if self._placing and holdings.placed(self._client) == 1:
             self._placing = False
-            log.info("Client %d holds its share of the library.", self.client)
+            log.info("Client %d holds its share of the library.", self._client)
 
     async def _place(self, place: m.Place) -> None:
-        source = self._source
-        segments = [s for key in split_ids(place.ids) if (s := source.catalogue.segment(key))]
-        if len(segments) > m.MAX_LIST or sum(s.size for s in segments) > source.segment_bytes:
+        segments = list(filter(None, map(self._stock.catalogue.segment, split_ids(place.ids))))
+        if len(segments) > m.MAX_LIST or sum(s.size for s in segments) > self._source.segment_bytes:
             raise ProtocolError("A placement request may span at most one full segment's bytes.")
         if place.background:
-            await self._service.idle.wait()
+            await self._dispatcher.idle.wait()
+        self._begin_placing()
+        answer = await self._source.read_shares(self._client, segments)
+        self._dispatcher.totals.placement.unicast_bytes += self._send_aside(answer)
+
+    def _begin_placing(self) -> None:
         if not self._placing:
             self._placing = True
-            log.info("Placing shares on client %d.", self.client)
-        rows = source.engine.cached(self.client)
-        shares = zip(segments, await source.read_rows([(s, rows) for s in segments]), strict=True)
-        answer = m.Shares(tuple(m.Share(s.id, data) for s, data in shares if data is not None))
-        self._service.totals.placement_bytes += self._send_aside(answer)
-        await self.channel.drain()
+            log.info("Placing shares on client %d.", self._client)
+
+    def _current_request(self) -> Request:
+        if not self._request:
+            kind = _KINDS[self._hello.role]
+            self._request = Request(self._client, kind, self._channel, self._hello.level)
+            watcher = kind is Kind.PLACE and self._hello.watching
+            self._request.prompt = watcher or self._hello.role == "order"
+        return self._request
 
     def _want(self, want: m.Want) -> None:
-        request = self._request = self._request or Request(self.client, self.channel)
-        self._name_bytes += sum(len(name) + 64 for name in want.names)
-        if self._name_bytes > _MAX_NAME_BYTES:
-            raise ProtocolError("The request names too many files.")
-        request.record.files += map(as_text, want.names)
-        request.demanded_bytes += want.size
-        for segment in self._segments(want.ids):
-            request.wanted_bytes += segment.size * (segment not in request.pending)
-            request.pending[segment] = None
+        """Names and sizes are the catalogue's, so a request is never larger than the library."""
+        request, sizes = self._current_request(), self._stock.catalogue.sizes
+        for name in want.names if request.kind is not Kind.PLACE else ():
+            if name in sizes and name not in request.files:
+                request.files[name] = sizes[name]
+                self._count(name)
+        if request.kind is not Kind.VIEW:
+            segments = self._segments(want.ids)
+            request.owe(segments)
+            request.pending.update(dict.fromkeys(segments))
+
+    def _count(self, name: bytes) -> None:
+        """A player opens its file again at every seek, which is no new request for it."""
+        now = time.monotonic()
+        if now - self._counted_at.get(name, -inf) > _RECOUNT_SECONDS:
+            self._counted_at[name] = now
+            self._stock.ranking.count(name)
+
+    def _wish(self, wish: m.Wish) -> None:
+        ids, request, now = split_ids(wish.ids), self._current_request(), time.monotonic()
+        if len(ids) != len(wish.milliseconds):
+            raise ProtocolError("A wish must have a deadline for each segment.")
+        due = dict(zip(ids, wish.milliseconds, strict=True))
+        deadlines = {
+            s: now + min(due[s.id] / 1000, _LATEST_SECONDS) for s in self._segments(wish.ids)
+        }
+        dropped = [segment for segment in request.pending if segment not in deadlines]
+        request.withdraw(dropped)
+        request.owe(request.wish(deadlines))
+        if request.key in self._dispatcher.scheduler.needs:
+            self._dispatcher.submit(request)
 
     def _segments(self, ids: bytes) -> list[Segment]:
         """The segments that exist. The client is told of the others."""
-        catalogue = self._source.catalogue
-        found = {key: catalogue.segment(key) for key in split_ids(ids)}
+        found = {key: self._stock.catalogue.segment(key) for key in split_ids(ids)}
         if gone := b"".join(key for key, segment in found.items() if not segment):
-            self.channel.send(m.Gone(gone))
+            self._channel.send(m.Gone(gone))
         return [segment for segment in found.values() if segment]
 
     def _ready(self, request: Request, ready: m.Ready) -> None:
-        if not self._service.delivery_of(request):
-            limit = datagram_limit(self.channel.socket, self._service.welcome.group)
+        if request.key not in self._dispatcher.scheduler.needs:
+            limit = datagram_limit(self._channel.socket, self._room.greeting.group)
             request.datagram_bytes = max(MIN_BYTES, min(limit, ready.datagram_bytes))
-            request.buffer_bytes = ready.buffer_bytes
-            names = request.record.files
-            what = names[0] if len(names) == 1 else counted(len(names), "file")
-            log.info("Client %d asks for %s (%s).", self.client, what,
-                     format_size(request.demanded_bytes))  # fmt: skip
-        self._service.submit(request)
+            request.buffer_bytes = min(ready.buffer_bytes, _LARGEST_BUFFER)
+            if request.kind is Kind.PLACE:
+                request.rate_limit = max(ready.rate, _LEAST_RATE) if ready.rate else inf
+                self._begin_placing()
+            elif request.kind is Kind.FETCH:
+                names, size = list(request.files), format_size(sum(request.files.values()))
+                what = as_text(names[0]) if len(names) == 1 else counted(len(names), "file")
+                log.info("Client %d asks for %s (%s).", self._client, what, size)
+        self._dispatcher.submit(request)
+
+    async def _give_order(self) -> None:
+        orders = self._room.orders
+        while not (waiting := orders.of(self._client)):
+            await orders.changed.wait()
+        self._order = waiting[0]
+        self._channel.send(self._order)
+
+    def _outcome(self, outcome: m.Outcome) -> None:
+        self._order = None
+        self._dispatcher.excuse(self._client)
+        if outcome.number in self._room.orders.waiting:
+            self._room.orders.end([outcome._replace(files=min(outcome.files, m.MAX_LIBRARY_FILES))])
 
     def _send_aside(self, message: m.Message) -> int:
         """Sends something that is no part of a delivery's cost."""
-        size = self.channel.send(message)
+        size = self._channel.send(message)
         if self._request:
             self._request.accounted_bytes += size
         return size
 
     def _leave(self, finished: m.Finished | None) -> None:
-        request, self._request, self._name_bytes = self._request, None, 0
-        if request and (delivery := self._service.delivery_of(request)):
-            if not finished:
-                log.warning("Client %d left before it had its files.", self.client)
-            delivery.leave(request, finished)
+        request, self._request = self._request, None
+        if request and request.key in self._dispatcher.scheduler.needs:
+            if not finished and request.kind is Kind.FETCH:
+                log.warning("Client %d left before it had its files.", self._client)
+            self._dispatcher.leave(request, finished)

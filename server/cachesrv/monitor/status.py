@@ -1,95 +1,140 @@
-"""A running server's state as one JSON object, and as text."""
+"""A running server's state as one JSON object. docs/commands.md defines the fields."""
 
+import asyncio
+import heapq
+import time
 from collections import deque
-from typing import TYPE_CHECKING, Any
+from itertools import islice
+from typing import Any
 
-from codedcache.system.terminal import table
-from codedcache.units import counted, format_rate, format_size
-
-if TYPE_CHECKING:
-    from cachesrv.delivery.dispatcher import Dispatcher
-    from cachesrv.members.admission import Admission
+from cachesrv.delivery.report import Totals
+from cachesrv.members.room import Room
+from codedcache.coding.need import Kind
+from codedcache.coding.scheduler import Phase
+from codedcache.names import as_text
+from codedcache.schemes.plan import Plan
+from codedcache.units import counted
 
 _NAMES_SHOWN = 10
+_PROBLEMS_SHOWN = 3
+_MACHINES_NAMED = 4
+_HIGH_LOSS = 0.1
+"""Repair hides less. More points to a bad cable or port."""
+_RATE_POINTS = 5
+_RATE_SECONDS = 0.5
+"""Rounds for viewers come in bursts, which a shorter span would miss."""
 
 
 class RateMeter:
-    """Bytes a second that delivery and placement sent over the last few updates."""
+    """Bytes a second over the last few updates: as sent, and as unicast would have sent."""
 
     def __init__(self) -> None:
-        self.rate = 0.0
-        self._points: deque[tuple[float, int]] = deque(maxlen=3)
+        self.sent = self.unicast = 0.0
+        self._points: deque[tuple[float, int, int]] = deque(maxlen=_RATE_POINTS)
 
-    def update(self, service: "Dispatcher", now: float) -> None:
-        totals = _totals(service)
-        self._points.append((now, sent := totals["wire_bytes"] + totals["placement_bytes"]))
-        then, before = self._points[0]
-        self.rate = (sent - before) / (now - then) if now > then else 0.0
+    async def follow(self, totals: Totals) -> None:
+        while True:
+            self._update(totals, time.monotonic())
+            await asyncio.sleep(_RATE_SECONDS)
+
+    def _update(self, totals: Totals, now: float) -> None:
+        sent = totals.counters.wire_bytes + totals.placement.wire_bytes
+        unicast = totals.counters.uncoded_bytes
+        self._points.append((now, sent, unicast))
+        then, sent_then, unicast_then = self._points[0]
+        if now > then:
+            self.sent = (sent - sent_then) / (now - then)
+            self.unicast = (unicast - unicast_then) / (now - then)
 
 
-def _totals(service: "Dispatcher") -> dict[str, Any]:
-    return service.totals.as_dict(service.delivery.counters if service.delivery else None)
-
-
-def snapshot(service: "Dispatcher", door: "Admission", rate: float) -> dict[str, Any]:
-    catalogue, delivery = service.source.catalogue, service.delivery
-    addresses = {s.client: s.channel.peer for s in door.sessions if s.hello.role != "list"}
-    clients = []
-    for client in range(service.plan.K):
-        request = delivery.requests.get(client) if delivery else None
-        listener = delivery.pump.sender.audience.listeners.get(client) if delivery else None
-        held = service.source.holdings.bytes[client]
-        placed = held / catalogue.distinct_bytes if catalogue.distinct_bytes else 1.0
-        clients.append(
-            {
-                "id": client,
-                "online": client in addresses,
-                "address": addresses.get(client),
-                "placed": placed if client in door.known else None,
-                "fetching": request.record.files[:_NAMES_SHOWN] if request else [],
-                "fetching_count": len(request.record.files) if request else 0,
-                "wanted_bytes": request.wanted_bytes if request else 0,
-                "delivered_bytes": request.delivered_bytes if request else 0,
-                "loss": listener.path.loss if listener else None,
-                "transport": request and ("tcp" if request.on_tcp else "multicast"),
-            }
-        )
-    stage = "idle" if not delivery else "waiting" if delivery.started_at is None else "delivering"
+def snapshot(room: Room, plan: Plan, rates: RateMeter, refused: int, advice: str) -> dict[str, Any]:
+    dispatcher, stock = room.dispatcher, room.dispatcher.source.stock
+    phase = dispatcher.stream.phase if dispatcher.stream else None
+    state = "waiting" if dispatcher.scheduler.asked else "idle"
+    clients = [_client(room, client) for client in range(room.roster.ids)]
+    ranked, counts = stock.holdings.ranked, stock.ranking.counts
     return {
-        "state": stage,
-        "plan": service.plan.summary(),
-        "library": {"files": len(catalogue.files), "bytes": catalogue.size},
-        "bits_per_second": round(8 * rate),
-        "refused_connections": door.refused,
-        "totals": _totals(service),
+        "state": "delivering" if phase is Phase.DELIVERING else state,
+        "placing": phase is Phase.PLACING,
+        "time": int(time.time()),
+        "plan": plan.summary(),
+        "library": {
+            "files": len(ranked.catalogue.files),
+            "bytes": ranked.catalogue.size,
+            "cached_bytes": ranked.span,
+            "available": not any(each.passing for each in ranked.catalogue.problems.values()),
+            "most_requested": [
+                {"name": as_text(name), "requests": round(counts[name], 2)}
+                for name in heapq.nlargest(_NAMES_SHOWN, counts, key=counts.__getitem__)
+            ],
+        },
+        "bits_per_second": round(8 * rates.sent),
+        "unicast_bits_per_second": round(8 * rates.unicast),
+        "refused_connections": refused,
+        "totals": dispatcher.totals.as_dict(),
+        "advice": advice or None,
+        "warnings": [*_warnings(room, clients), *filter(None, [stock.cap_notice(), advice])],
         "clients": clients,
     }
 
 
-def render(status: dict[str, Any]) -> str:
-    plan, library, totals = status["plan"], status["library"], status["totals"]
-    rows = [("Id", "Online", "Placed", "Over", "Loss", "Done", "Fetching")]
-    for client in status["clients"]:
-        more = client["fetching_count"] - 1
-        wanted = client["wanted_bytes"]
-        rows.append(
-            (
-                str(client["id"]),
-                client["address"] or "no",
-                "?" if client["placed"] is None else f"{int(100 * client['placed'])}%",
-                (client["transport"] or "").replace("tcp", "TCP"),
-                "" if client["loss"] is None else f"{client['loss']:.1%}",
-                f"{min(100, 100 * client['delivered_bytes'] // wanted)}%" if wanted else "",
-                "".join(client["fetching"][:1]) + (f" and {more:,} more" if more > 0 else ""),
+def _client(room: Room, client: int) -> dict[str, Any]:
+    dispatcher, machine = room.dispatcher, room.roster.machines.get(client)
+    members = room.connected(client)
+    own = [request for request in dispatcher.scheduler.needs.values() if request.client == client]
+    requests = [request for request in own if request.kind is not Kind.PLACE]
+    losses = [stream.loss(r) for r in own if (stream := dispatcher.stream_of(r))]
+    # A viewer's latest file is the one that it is reading.
+    names = (n for r in requests for n in (reversed(r.files) if r.kind is Kind.VIEW else r.files))
+    on_tcp = any(request.on_tcp or not request.buffer_bytes for request in requests)
+    holdings = dispatcher.source.stock.holdings
+    return {
+        "id": client,
+        "name": room.roster.name(client),
+        "paired": bool(room.roster.name(client)),
+        "online": bool(members),
+        "address": members[-1].channel.peer if members else None,
+        "last_seen": machine.last_seen if machine else None,
+        "placed": holdings.placed(client) if client in room.known else None,
+        "viewing": any(request.kind is Kind.VIEW for request in requests),
+        "orders": len(room.orders.of(client)),
+        "fetching": list(map(as_text, islice(names, _NAMES_SHOWN))),
+        "fetching_count": sum(len(request.files) for request in requests),
+        "wanted_bytes": sum(request.wanted_bytes for request in requests),
+        "delivered_bytes": sum(request.delivered_bytes for request in requests),
+        "loss": max((loss for loss in losses if loss is not None), default=None),
+        "transport": ("tcp" if on_tcp else "multicast") if requests else None,
+    }
+
+
+def _warnings(room: Room, clients: list[dict[str, Any]]) -> list[str]:
+    stock = room.dispatcher.source.stock
+    problems = stock.catalogue.problems.values()
+    warnings = [problem.describe() for problem in islice(problems, _PROBLEMS_SHOWN)]
+    old = {member.hello.client for member in room.connected() if not member.hello.level}
+    for text, ids in (
+        (
+            "Served over TCP, which saves less",
+            [c["id"] for c in clients if c["transport"] == "tcp"],
+        ),
+        (
+            "Losing much of the multicast",
+            [c["id"] for c in clients if (c["loss"] or 0) > _HIGH_LOSS],
+        ),
+        (
+            "Short of room for the whole share",
+            [c["id"] for c in clients if stock.holdings.is_short_of_room(c["id"])],
+        ),
+        (
+            "Files wait for machines that are off",
+            [c["id"] for c in clients if c["orders"] and not c["online"]],
+        ),
+        ("Running an older release", sorted(old)),
+    ):
+        if ids:
+            labels = [room.roster.label(client) for client in ids[:_MACHINES_NAMED]]
+            more = (
+                f" and {counted(len(ids) - len(labels), 'other')}" if len(ids) > len(labels) else ""
             )
-        )
-    size = {name: format_size(value) for name, value in totals.items()}
-    return (
-        f"{status['state'].capitalize()}, sending {format_rate(status['bits_per_second'] / 8)}. "
-        f"Library: {counted(library['files'], 'file')}, {format_size(library['bytes'])}.\n"
-        f"Plan: {plan['scheme']}, K = {plan['K']}, cache {plan['cache']}, R = {plan['R']}.\n\n"
-        f"{table(rows, '><><>><')}\n\n"
-        f"Delivered {size['delivered_bytes']} for {size['wire_bytes']} on the wire.\n"
-        f"Saved {size['saved_bytes']} at peak, and {size['net_saved_bytes']} "
-        f"net of {size['placement_bytes']} of placement."
-    )
+            warnings.append(f"{text}: {', '.join(labels)}{more}.")
+    return warnings

@@ -26,6 +26,19 @@ class Advice(NamedTuple):
     text: str
 
 
+def trusted_popularity(
+    sizes: Mapping[bytes, int], counts: Mapping[bytes, float]
+) -> dict[bytes, float]:
+    """The counts, less what chance explains. It is empty if they are too few."""
+    requests = np.array([counts.get(name, 0) for name in sizes], dtype=np.float64)
+    if requests.sum() < _LEAST_REQUESTS:
+        return {}
+    # Counts vary by chance as much as their mean. Only the spread beyond that is popularity.
+    mean, spread = requests.mean(), requests.var()
+    trust = 1 - mean / spread if spread > mean else 0
+    return dict(zip(sizes, (mean + trust * (requests - mean)).tolist(), strict=True))
+
+
 def better_plan(
     plan: Plan,
     budget_bytes: float | None,
@@ -37,16 +50,10 @@ def better_plan(
 
     Without a budget, the plan's share of the library is taken. This can take a second.
     """
-    requests = np.array([counts.get(name, 0) for name in sizes], dtype=np.float64)
-    library = sum(sizes.values())
-    if not library or requests.sum() < max(_LEAST_REQUESTS, _LEAST_LESSONS * plan.K):
+    library, popularity = sum(sizes.values()), trusted_popularity(sizes, counts)
+    if not library or sum(popularity.values()) < _LEAST_LESSONS * plan.K:
         return None
     budget = Fraction(plan.cache * library if budget_bytes is None else budget_bytes)
-    # Counts vary by chance as much as their mean. Only the spread beyond that is popularity.
-    mean, spread = requests.mean(), requests.var()
-    trust = 1 - mean / spread if spread > mean else 0
-    popularity = dict(zip(sizes, (mean + trust * (requests - mean)).tolist(), strict=True))
-
     lessons = Lessons(sizes, popularity, plan.K, float(budget))
     share, limit = min(budget / library, Fraction(1)), packet_limit(plan.K, max_packets)
     best = choose_plan(plan.K, share, max_packets=limit)

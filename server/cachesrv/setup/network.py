@@ -2,26 +2,37 @@
 
 import errno
 import ipaddress
-import os
 import socket
 from typing import NamedTuple
 
 from cachesrv.setup.settings import Settings
 from codedcache.errors import CodedCacheError, UsageError
+from codedcache.system.channel import reason
 from codedcache.system.interfaces import Interface, family_of, interface_of, interfaces
 from codedcache.system.multicast import Group, Transmitter
 from codedcache.wire.invite import format_address
 
+DEFAULT_HOST = "127.0.0.1"
 DEFAULT_PORT = 7741
 DEFAULT_GROUP_PORT = 7742
 
 
+class NoAddress(UsageError):
+    """This machine lacks the address or interface, as it may early in a boot."""
+
+
 class Network(NamedTuple):
     bind: str
-    host: str  # The address in the invite.
+    host: str  # The address or name in the invite.
     interface: Interface
     group: Group
     ttl: int
+
+    @property
+    def local(self) -> bool:
+        """No other machine can connect."""
+        address = ipaddress.ip_address(self.bind)
+        return address.is_loopback or (address.is_unspecified and self.interface.loopback)
 
     def transmitter(self) -> Transmitter:
         try:
@@ -43,8 +54,8 @@ class Network(NamedTuple):
                 address = socket.getaddrinfo(self.bind, candidate, type=socket.SOCK_STREAM)[0][4]
                 return socket.create_server(address, family=family_of(self.bind), backlog=1024)
             except OSError as error:
-                number = error.errno or errno.EINVAL
-        problem = "the port is in use" if number == errno.EADDRINUSE else os.strerror(number)
+                failure = error
+        problem = "the port is in use" if failure.errno == errno.EADDRINUSE else reason(failure)
         raise CodedCacheError(
             f"Can't listen on {format_address(self.bind, candidate)}: {problem}; "
             "stop what uses it, or choose another --port."
@@ -52,7 +63,8 @@ class Network(NamedTuple):
 
 
 def choose_network(settings: Settings, fingerprint: bytes) -> Network:
-    bind = host = _resolve(settings.host)
+    given = (settings.host or DEFAULT_HOST).removeprefix("[").removesuffix("]")
+    bind = host = _resolve(given)
     named = _named(settings.interface) if settings.interface is not None else None
     if ipaddress.ip_address(bind).is_unspecified:
         home = named or _only_lan(family_of(bind))
@@ -60,7 +72,7 @@ def choose_network(settings: Settings, fingerprint: bytes) -> Network:
     elif found := interface_of(bind):
         home = found
     else:
-        raise UsageError(f"--host {settings.host} is not this machine's; it has {_choices()}.")
+        raise NoAddress(f"--host {given} is not this machine's; it has {_choices()}.")
     interface = named or home
     if home.loopback and not interface.loopback:
         raise UsageError(
@@ -77,22 +89,31 @@ def choose_network(settings: Settings, fingerprint: bytes) -> Network:
     at_home = interface == home and family == family_of(host)
     source = host.partition("%")[0] if at_home else _address_on(interface, family)
     ttl = settings.ttl if settings.ttl is not None else int(not interface.loopback)
+    if not _is_address(given):  # The name may move to another address, and invites with it.
+        host = given.encode("idna").decode()
     return Network(bind, host, interface, Group(address, port, source), ttl)
 
 
-def _resolve(host: str) -> str:
-    host = host.removeprefix("[").removesuffix("]")
+def _is_address(host: str) -> bool:
     try:
-        return str(ipaddress.ip_address(host))
+        ipaddress.ip_address(host)
     except ValueError:
-        pass
+        return False
+    return True
+
+
+def _resolve(host: str) -> str:
+    if _is_address(host):
+        return str(ipaddress.ip_address(host))
     try:
         found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError):
-        raise UsageError(
+        raise NoAddress(
             f"--host {host} is not an address; this machine has {_choices()}."
         ) from None
-    return str(min(found, key=lambda entry: entry[0])[4][0])
+    addresses = [str(entry[4][0]) for entry in sorted(found, key=lambda entry: entry[0])]
+    homes = {address: interface_of(address) for address in addresses}
+    return next((x for x, home in homes.items() if home and not home.loopback), addresses[0])
 
 
 def _choices() -> str:
@@ -103,14 +124,14 @@ def _named(name: str) -> Interface:
     for interface in interfaces():
         if interface.name == name:
             return interface
-    raise UsageError(f"There is no interface '{name}' with an address; choose from {_choices()}.")
+    raise NoAddress(f"There is no interface '{name}' with an address; choose from {_choices()}.")
 
 
 def _only_lan(family: int) -> Interface:
     usable = [each for each in interfaces() if each.address(family)]
     usable = [each for each in usable if not each.loopback] or usable
     if len(usable) != 1:
-        raise UsageError(
+        raise NoAddress(
             f"Multicast goes out on one interface; give --host or --interface: {_choices()}."
         )
     return usable[0]
@@ -120,7 +141,7 @@ def _address_on(interface: Interface, family: int) -> str:
     if address := interface.address(family):
         return address
     version = 6 if family == socket.AF_INET6 else 4
-    raise UsageError(f"{interface.name} has no IPv{version} address; choose from {_choices()}.")
+    raise NoAddress(f"{interface.name} has no IPv{version} address; choose from {_choices()}.")
 
 
 def _parse_group(text: str) -> tuple[str, int]:

@@ -1,11 +1,22 @@
 """A server's settings. Each has the name and the meaning of a `cachesrv serve` option."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import isfinite
 from pathlib import Path
 
 from codedcache.errors import UsageError
 from codedcache.units import whole
+
+PLACEMENTS = "auto", "tcp", "multicast"
+MAX_EXTRA_CLIENTS = 256
+_MOST = {
+    "port": 65535,
+    "ttl": 255,
+    "max_wait": 1e9,
+    "settle": 1e9,
+    "extra_clients": MAX_EXTRA_CLIENTS,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,7 +26,13 @@ class Settings:
     scheme: str | None = None
     n: int | None = None
     max_packets: int | None = None
-    host: str = "127.0.0.1"
+    active: int | None = None
+    popularity: str | Path | None = None
+    replan: bool = False
+    extra_clients: int | None = None
+    prefer: Sequence[str] | None = None
+    placement: str = "auto"
+    host: str | None = None
     port: int | None = None
     group: str | None = None
     interface: str | None = None
@@ -28,13 +45,27 @@ class Settings:
     report: str | Path | None = None
 
     def __post_init__(self) -> None:
-        for name in ("clients", "n", "max_packets", "port", "ttl", "min_clients"):
+        for name in (
+            "clients",
+            "n",
+            "max_packets",
+            "port",
+            "ttl",
+            "min_clients",
+            "active",
+            "extra_clients",
+        ):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole(value, name))
         for name in ("cache", "scheme", "max_rate"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, str(value))
-        for name, most in (("port", 65535), ("ttl", 255), ("max_wait", 1e9), ("settle", 1e9)):
+        if isinstance(self.prefer, str):
+            object.__setattr__(self, "prefer", [self.prefer])
+        object.__setattr__(self, "placement", self.placement.lower())
+        if self.placement not in PLACEMENTS:
+            raise UsageError(f"--placement must be auto, tcp or multicast, not '{self.placement}'.")
+        for name, most in _MOST.items():
             value = getattr(self, name)
             if value is not None and not (isfinite(value) and 0 <= value <= most):
                 option = name.replace("_", "-")

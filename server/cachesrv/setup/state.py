@@ -97,6 +97,11 @@ class State:
             )
         return Invite(*address, self.fingerprint(), self.secret(kind))
 
+    def operator_invite(self) -> Invite:
+        """With the operator's secret, and the address itself where invites hold a name."""
+        invite, record = self.invite("status"), self.read("address") or {}
+        return invite._replace(host=record.get("bound") or invite.host)
+
     def _damaged_identity(self) -> StorageError:
         return StorageError(
             f"{self._identity} is damaged or unreadable; restore it, "

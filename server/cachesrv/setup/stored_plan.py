@@ -1,13 +1,22 @@
-"""Keeping the plan across restarts, so that caches stay valid unless the operator says so."""
+"""Keeping the plan across restarts, so that caches stay valid unless the operator says so.
+
+An option that is left out keeps its stored value, and only one that means something else than
+before makes a new plan. A later release's better planner therefore changes nothing by itself.
+"""
 
 import logging
+import shlex
+from collections.abc import Mapping
+from fractions import Fraction
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from cachesrv.setup.planning import resolve_plan
+from cachesrv.setup.planning import DEFAULT_SHARE, resolve_plan
 from cachesrv.setup.settings import Settings
 from cachesrv.setup.state import State
 from codedcache.errors import SchemeError, StorageError, UsageError
+from codedcache.schemes.custom import Custom
+from codedcache.schemes.limits import DEFAULT_MAX_PACKETS
 from codedcache.schemes.plan import Plan
 from codedcache.segments import MAX_SEGMENT_BYTES, segment_bytes_for
 from codedcache.units import format_size, parse_share
@@ -15,60 +24,153 @@ from codedcache.units import format_size, parse_share
 log = logging.getLogger(__name__)
 
 
+class Options(NamedTuple):
+    clients: int | None = None
+    cache: str | None = None
+    scheme: str | None = None
+    n: int | None = None
+    max_packets: int | None = None
+    active: int | None = None
+    popularity: str | None = None
+
+    @property
+    def from_file(self) -> bool:
+        return self.scheme is not None and Path(self.scheme).is_file()
+
+    def meaning(self, K: int) -> tuple[object, ...]:
+        """Equal for options that differ only in spelling, or in naming a default."""
+        cache = DEFAULT_SHARE if self.cache is None else parse_share(self.cache)
+        scheme = "bounded" if self.n is not None else (self.scheme or "auto").lower()
+        limit = self.max_packets or DEFAULT_MAX_PACKETS
+        clients = K if self.clients is None else self.clients
+        return (
+            clients,
+            type(cache),
+            cache,
+            scheme,
+            self.n,
+            limit,
+            self.active or clients,
+            bool(self.popularity),
+        )
+
+    def as_words(self, K: int) -> str:
+        """Options that bring this plan back, whatever is stored by then."""
+        values = self._replace(clients=K, scheme=self.scheme or "auto")._asdict()
+        if not self.from_file:
+            values["cache"] = self.cache or str(DEFAULT_SHARE)
+        given = (
+            f"--{k.replace('_', '-')} {shlex.quote(str(x))}"
+            for k, x in values.items()
+            if x is not None
+        )
+        return " ".join(given)
+
+
 class StoredPlan(NamedTuple):
     plan: Plan
     segment_bytes: int
-    budget: int | None  # The size that --cache gave, if it gave one.
+    options: Options
 
-    def overrun(self, library_bytes: int) -> str:
-        """A warning if the plan's share of this much no longer fits the budget."""
-        size = self.plan.cache * library_bytes
-        if self.budget is None or size <= self.budget:
-            return ""
-        return (
-            f"The library has grown, so each client caches {format_size(float(size))}, over the "
-            f"{format_size(self.budget)} of --cache. Restart with another --cache to plan afresh."
-        )
+    def budget(self, library_bytes: int) -> int | None:
+        """The most that a cache may hold, unless the plan's share of all is within --cache."""
+        if self.options.cache is None and isinstance(self.plan.base, Custom):
+            return None
+        cache = parse_share(self.options.cache or str(DEFAULT_SHARE))
+        if not isinstance(cache, Fraction):
+            return cache
+        return int(cache * library_bytes) if self.plan.cache > cache else None
+
+    def to_record(self) -> dict[str, Any]:
+        return {
+            "options": self.options[:5],
+            "more_options": self.options[5:],
+            "plan": self.plan.to_spec(),
+            "segment_bytes": self.segment_bytes,
+        }
 
 
-def keep_plan(state: State, settings: Settings, library_bytes: int) -> StoredPlan:
-    """With the same options, or none, the plan and the segment size are the stored ones."""
-    options = [settings.clients, settings.cache, settings.scheme, settings.n, settings.max_packets]
-    stored, segment_bytes = None, 0
-    if record := state.read("plan", options=list, plan=dict, segment_bytes=int):
-        try:
-            stored, segment_bytes = Plan.from_spec(record["plan"]), record["segment_bytes"]
-            if not stored.F <= segment_bytes <= MAX_SEGMENT_BYTES:
-                raise SchemeError("Its segment size is out of range.")
-            budget = _budget(*record["options"][1:2])
-        except UsageError as error:
-            raise StorageError(f"The plan in {state.folder} is damaged. {error}") from None
-        from_file = settings.scheme is not None and Path(settings.scheme).is_file()
-        if options == [None] * 5 or (options == record["options"] and not from_file):
-            return StoredPlan(stored, segment_bytes, budget)
-
+def keep_plan(
+    state: State, settings: Settings, sizes: Mapping[bytes, int], popularity: Mapping[bytes, float]
+) -> StoredPlan:
+    """`sizes` is empty if the library can't be read just now."""
+    stored, earlier = _read(state, "plan"), _read(state, "earlier-plan")
+    options = _merged(settings, stored)
+    if stored and not settings.replan:
+        # A file's array may have been edited, so naming the file again reads it again.
+        reread = settings.scheme is not None and options.from_file
+        if not reread and _means(options, stored):
+            return stored._replace(options=options)
+        if not reread and earlier and _means(options, earlier):
+            return _adopt(state, earlier, stored, sizes)
     plan = resolve_plan(
-        settings.clients, settings.cache, settings.scheme, settings.n, settings.max_packets,
-        library_bytes,
-    )  # fmt: skip
-    if not stored or stored.to_spec() != plan.to_spec():
-        segment_bytes = segment_bytes_for(plan.F, plan.R)
-        if stored:
-            each = float(plan.cache * library_bytes)
-            log.warning(
-                "The plan changes from %s to %s. Every client must place again: %s each, %s in "
-                "all. To keep the caches, restart with the earlier options before they connect.",
-                stored.describe(),
-                plan.describe(),
-                format_size(each),
-                format_size(each * plan.K),
-            )
-    state.write(
-        "plan", {"options": options, "plan": plan.to_spec(), "segment_bytes": segment_bytes}
+        *options[:5],
+        sum(sizes.values()) if sizes else None,
+        active=options.active,
+        sizes=sizes or None,
+        popularity=popularity or None,
     )
-    return StoredPlan(plan, segment_bytes, _budget(settings.cache))
+    for kept in stored, earlier:
+        if kept and kept.plan.to_spec() == plan.to_spec():
+            return _adopt(state, kept._replace(options=options), stored, sizes)
+    new = StoredPlan(plan, segment_bytes_for(plan.F, plan.R), options)
+    return _adopt(state, new, stored, sizes)
 
 
-def _budget(cache: object = None) -> int | None:
-    size = None if cache is None else parse_share(str(cache))
-    return size if isinstance(size, int) else None
+def _means(options: Options, stored: StoredPlan) -> bool:
+    return options.meaning(stored.plan.K) == stored.options.meaning(stored.plan.K)
+
+
+def _merged(settings: Settings, stored: StoredPlan | None) -> Options:
+    values = {name: getattr(settings, name) for name in Options._fields}
+    given = Options(**values)._replace(
+        popularity=(settings.popularity and str(settings.popularity)) or None
+    )
+    if not stored:
+        return given
+    old = stored.options._replace(clients=stored.plan.K, popularity=None)
+    if given.scheme is not None and given.scheme.lower() != (old.scheme or "auto").lower():
+        # An array from a file brings its own figures, and n belongs to one scheme.
+        old = (
+            Options()
+            if given.from_file
+            else old._replace(n=old.n if given.scheme == "bounded" else None)
+        )
+    if old.active and old.active > (given.clients or stored.plan.K):
+        old = old._replace(active=None)
+    pairs = zip(given, old, strict=True)
+    return Options._make(before if now is None else now for now, before in pairs)
+
+
+def _adopt(
+    state: State, new: StoredPlan, old: StoredPlan | None, sizes: Mapping[bytes, int]
+) -> StoredPlan:
+    if old and old.plan.to_spec() != new.plan.to_spec():
+        total = sum(sizes.values())
+        each = min(float(new.plan.cache * total), new.budget(total) or total)
+        log.warning(
+            "The plan changes from %s to %s. Every client must place again: %s each, %s in all. "
+            "Caches keep the old shares while they have room; to go back, restart with %s.",
+            old.plan.describe(),
+            new.plan.describe(),
+            format_size(each),
+            format_size(each * new.plan.K),
+            old.options.as_words(old.plan.K),
+        )
+        state.write("earlier-plan", old.to_record())
+    state.write("plan", new.to_record())
+    return new
+
+
+def _read(state: State, name: str) -> StoredPlan | None:
+    if not (record := state.read(name, options=list, plan=dict, segment_bytes=int)):
+        return None
+    try:
+        plan, segment_bytes = Plan.from_spec(record["plan"]), record["segment_bytes"]
+        if not plan.F <= segment_bytes <= MAX_SEGMENT_BYTES:
+            raise SchemeError("Its segment size is out of range.")
+        options = Options(*record["options"], *record.get("more_options", ()))
+        options.meaning(plan.K)
+    except (UsageError, TypeError, AttributeError) as error:
+        raise StorageError(f"The plan in {state.folder} is damaged. {error}") from None
+    return StoredPlan(plan, segment_bytes, options)

@@ -130,6 +130,7 @@ async def test_a_misbehaving_member_is_dropped_while_others_are_served(rig):
     channel.send(m.Find((b"../outside", b"/etc/*", b"")))
     found = await receive(channel)
     assert [file.name.decode() for file in found.files] == names
+    assert len((await receive(channel)).unmatched) == 2
     channel.send(m.Place(digest(b"outside"), False))
     assert await receive(channel) == m.Shares(())
     channel.close()

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from codedcache.coding.schedule import next_bundles
+from codedcache.coding.bundles import next_bundles
 from codedcache.errors import ProtocolError
 from codedcache.schemes.limits import MAX_PACKETS
 from codedcache.segments import (

@@ -6,6 +6,23 @@ from itertools import chain
 from codedcache.segments import Segment, packet_bytes
 from codedcache.wire.messages import MAX_ROUND_SEGMENTS
 
+_MOST_SEGMENTS = 1024
+"""In one bundle, which bounds the time that a round of tiny files takes to decode."""
+
+
+def common_bundles(
+    pending: Mapping[int, Collection[Segment]], F: int, segment_bytes: int
+) -> dict[int, list[Segment]]:
+    """For placement: the next segments of the client with the least left, for all who lack them.
+
+    A latecomer thus joins in, and what it missed is sent when the others are done.
+    """
+    leader = min(pending, key=lambda client: len(pending[client]))
+    chosen = next_bundles({leader: pending[leader]}, F, segment_bytes)[leader]
+    del chosen[MAX_ROUND_SEGMENTS // len(pending) :]
+    bundles = {client: [s for s in chosen if s in wanted] for client, wanted in pending.items()}
+    return {client: bundle for client, bundle in bundles.items() if bundle}
+
 
 def next_bundles(
     pending: Mapping[int, Collection[Segment]], F: int, segment_bytes: int
@@ -15,7 +32,7 @@ def next_bundles(
     Clients with the least left choose first, and the others take the same segments if they
     want them too. That lines a latecomer up with whoever is already fetching its file.
     """
-    most = min(1024, MAX_ROUND_SEGMENTS // max(1, len(pending)))
+    most = min(_MOST_SEGMENTS, MAX_ROUND_SEGMENTS // max(1, len(pending)))
     chosen: dict[Segment, None] = {}
     bundles = {}
     for client in sorted(pending, key=lambda client: len(pending[client])):

@@ -1,0 +1,58 @@
+"""Telling what was deleted from what can't be seen just now.
+
+A cache takes nights to fill, so where the two look alike the answer is "can't be seen".
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+from cachesrv.library.scan import Mark, Stamp, Terrain
+from codedcache.wire.messages import Problem
+
+_FIRST_PAUSE = 0.5
+_LONGEST_PAUSE = 60.0
+"""Between tries to read a file. Each try can stall on a failing disk, so the pause doubles."""
+
+
+class Failure(NamedTuple):
+    """A file that could not be read, and when to try again."""
+
+    stamp: Stamp
+    problem: Problem
+    pause: float
+    retry_at: float
+
+    @classmethod
+    def after(cls, last: "Failure | None", stamp: Stamp, problem: Problem, now: float) -> Self:
+        pause = min(2 * last.pause, _LONGEST_PAUSE) if last else _FIRST_PAUSE
+        return cls(stamp, problem, pause, now + pause)
+
+
+def problem_from(name: bytes, error: OSError) -> Problem:
+    return Problem(name, error.strerror or "unreadable", not isinstance(error, PermissionError))
+
+
+def covering(problems: Mapping[bytes, Problem], name: bytes) -> Problem | None:
+    """The problem of that name, or of a folder above it."""
+    while name and name not in problems:
+        name = name.rpartition(b"/")[0]
+    return problems.get(name)
+
+
+def absent_folders(before: Mapping[bytes, Mark], terrain: Terrain) -> dict[bytes, Problem]:
+    """What a walk could not see. `before` has the marks of the folders that held something."""
+    problems = {name: problem_from(name, error) for name, error in terrain.errors.items()}
+    if b"" in terrain.empty:
+        problems[b""] = Problem(b"", "its folder is empty, so its disk may not be mounted", True)
+    for name, old in sorted(before.items()):
+        new = terrain.folders.get(name)
+        unmounted = (
+            old.mounted
+            and not (new and new.mounted)
+            and (not new or new.inode != old.inode or name in terrain.empty)
+        )
+        # Deleting a folder's files leaves its inode; taking away a bind mount does not.
+        swapped = name in terrain.empty and new != old
+        if (unmounted or swapped) and not covering(problems, name):
+            problems[name] = Problem(name, "its disk is not mounted", True)
+    return problems

@@ -1,0 +1,145 @@
+"""The machines of the room: which id each has paired with, its name, and when it was last seen."""
+
+import hmac
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import asdict, dataclass
+from difflib import get_close_matches
+from itertools import count
+from typing import Any
+
+from codedcache.errors import CodedCacheError, UsageError
+from codedcache.segments import digest
+from codedcache.wire.messages import Pair, Paired
+
+MAX_NAME_LENGTH = 63
+"""As for a host name."""
+_IDS = re.compile(r"([0-9]{1,9})(?:\s*(?:-|–|\.\.)\s*([0-9]{1,9}))?")
+
+
+@dataclass
+class Machine:
+    name: str | None = None  # Only a paired machine has a name and a key.
+    key: str = ""  # The hash of what it shows.
+    last_seen: int | None = None
+
+
+class Roster:
+    def __init__(self, ids: int, record: Mapping[str, Any] | None) -> None:
+        """Machines with ids beyond a smaller plan are kept, in case the plan is a mistake."""
+        self.ids = ids
+        self.machines = {
+            int(client): Machine(fields.get("name"), fields.get("key", ""), fields.get("last_seen"))
+            for client, fields in (record or {}).get("machines", {}).items()
+        }
+
+    def to_record(self) -> dict[str, Any]:
+        return {"machines": {str(k): asdict(each) for k, each in sorted(self.machines.items())}}
+
+    def name(self, client: int) -> str | None:
+        return self.machines[client].name if client in self.machines else None
+
+    def label(self, client: int) -> str:
+        return f"{name} (id {client})" if (name := self.name(client)) else f"id {client}"
+
+    def saw(self, client: int, now: float) -> None:
+        self.machines.setdefault(client, Machine()).last_seen = int(now)
+
+    def owner_of(self, key: bytes) -> int | None:
+        shown = digest(key).hex()
+        return next(
+            (k for k, x in self.machines.items() if hmac.compare_digest(x.key, shown)), None
+        )
+
+    def check(self, client: int, key: bytes) -> None:
+        """Raises unless a machine that shows this key, or none, may use the id."""
+        if key and self.owner_of(key) != client:
+            raise CodedCacheError(
+                "The server has forgotten this machine; run `cacheclient pair` to pair it again."
+            )
+        if not key and (name := self.name(client)):
+            raise CodedCacheError(_taken(client, name))
+
+    def pair(
+        self, key: bytes, ask: Pair, online: Collection[int], choose: Callable[[list[int]], int]
+    ) -> Paired:
+        """`choose` picks the best of some free ids. Pairing again changes only what is asked."""
+        own = self.owner_of(key)
+        client = self._id_for(ask, own, online, choose)
+        name = self._free_name(ask.name, own)
+        if own is not None and own != client:
+            del self.machines[own]
+        machine = self.machines.setdefault(client, Machine())
+        machine.name, machine.key = name, digest(key).hex()
+        return Paired(client, name, fresh=own != client)
+
+    def resolve(self, text: str) -> list[int]:
+        """The machines that `all`, `0-11` or `pc-3,pc-4` mean. Each must have been seen."""
+        known = sorted(client for client in self.machines if client < self.ids)
+        names = {name.casefold(): k for k in known if (name := self.name(k))}
+        chosen: list[int] = []
+        for part in filter(None, map(str.strip, re.split("[,;]", text))):
+            if part.casefold() in names:
+                chosen.append(names[part.casefold()])
+            elif part.casefold() == "all":
+                chosen += known
+            elif match := _IDS.fullmatch(part):
+                ids = range(int(match[1]), int(match[2] or match[1]) + 1)
+                if (unknown := next((k for k in ids if k not in known), None)) is not None:
+                    raise UsageError(f"No machine has id {unknown}; `cachesrv status` lists them.")
+                chosen += ids
+            else:
+                near = get_close_matches(part.casefold(), names, n=1)
+                advice = f"did you mean '{near[0]}'?" if near else "`cachesrv status` lists them."
+                raise UsageError(f"There is no machine '{part}'; {advice}")
+        if not chosen:
+            raise UsageError(f"'{text}' means no machine; `cachesrv status` lists them.")
+        return list(dict.fromkeys(chosen))
+
+    def _id_for(
+        self,
+        ask: Pair,
+        own: int | None,
+        online: Collection[int],
+        choose: Callable[[list[int]], int],
+    ) -> int:
+        if own is not None and own < self.ids and ask.client in (own, -1):
+            return own
+        if ask.client >= self.ids:
+            raise UsageError(
+                f"Id {ask.client} is out of range; this server has ids 0 to {self.ids - 1}."
+            )
+        if ask.client >= 0:
+            if name := self.name(ask.client):
+                raise CodedCacheError(_taken(ask.client, name))
+            if ask.client in online:
+                raise CodedCacheError(f"Id {ask.client} is in use; stop that client, or drop --id.")
+            return ask.client
+        for client in ask.preferred:
+            if client < self.ids and not self.name(client) and client not in online:
+                return client
+        # An id that has been used with --id is some machine's, though that has not paired.
+        if free := [client for client in range(self.ids) if client not in self.machines]:
+            return choose(free)
+        raise CodedCacheError(
+            f"The room is full: all {self.ids} ids are taken. Restart the server with "
+            "--extra-clients N, which keeps every cache, or with more --clients, which codes "
+            "better but places every cache again. `cachesrv forget` frees an id."
+        )
+
+    def _free_name(self, name: str, own: int | None) -> str:
+        """Machines from one image often have one host name, so a number tells them apart."""
+        if not 0 < len(name) <= MAX_NAME_LENGTH or not name.isprintable() or name != name.strip():
+            raise UsageError(f"A name must be 1 to {MAX_NAME_LENGTH} printable characters.")
+        if _IDS.fullmatch(name) or name.casefold() == "all" or re.search("[,;]", name):
+            raise UsageError(f"The name '{name}' would read as ids or a list; give another --name.")
+        taken = {x.name.casefold() for k, x in self.machines.items() if x.name and k != own}
+        numbered = (name if n == 1 else f"{name}-{n}" for n in count(1))
+        return next(each for each in numbered if each.casefold() not in taken)
+
+
+def _taken(client: int, name: str) -> str:
+    return (
+        f"Id {client} is paired with the machine '{name}'; run `cacheclient pair` without --id "
+        f"for a free one, or free it on the server with `cachesrv forget {client}`."
+    )

@@ -1,0 +1,42 @@
+"""Telling the operator when the counted requests would make another array clearly better."""
+
+import asyncio
+
+from cachesrv.placement.stock import Stock
+from cachesrv.setup.advice import better_plan
+from cachesrv.setup.stored_plan import StoredPlan
+from codedcache.errors import SchemeError
+
+_LOOK_SECONDS = 2
+_GROWTH = 1.2
+"""Planning takes about a second of CPU, so it is redone only after this many times the requests."""
+
+
+class Adviser:
+    def __init__(self, stored: StoredPlan, stock: Stock, idle: asyncio.Event) -> None:
+        """It plans only while `idle` is set, so that no delivery waits for the CPU."""
+        self.text = ""
+        self._stored = stored
+        self._stock = stock
+        self._idle = idle
+
+    async def follow(self) -> None:
+        stock, stored, planned_for = self._stock, self._stored, 0.0
+        while not stored.options.from_file:
+            await self._idle.wait()
+            requests = sum(stock.ranking.counts.values())
+            if not planned_for / _GROWTH <= requests <= planned_for * _GROWTH:
+                planned_for, catalogue = requests, stock.catalogue
+                try:
+                    advice = await asyncio.to_thread(
+                        better_plan,
+                        stored.plan,
+                        stored.budget(catalogue.distinct_bytes),
+                        catalogue.sizes,
+                        dict(stock.ranking.counts),
+                        stored.options.max_packets,
+                    )
+                except SchemeError:
+                    advice = None
+                self.text = advice.text if advice else ""
+            await asyncio.sleep(_LOOK_SECONDS)

@@ -1,0 +1,54 @@
+"""Options that last from one start to the next, so that leaving one out changes nothing.
+
+They are the ones that caches and invites depend on. `stored_plan` keeps those of the scheme.
+"""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from cachesrv.setup.settings import Settings
+from cachesrv.setup.state import State
+
+NONE = "none"
+"""Clears a remembered option."""
+_OF_THE_HOST = "interface", "group", "ttl"
+_OTHERS = "host", "extra_clients", "prefer", "popularity"
+
+
+class Remembered:
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._record = state.read("options") or {}
+        if not self._record and (address := state.address()):  # Format 1 stores only this.
+            self._record = {"host": address[0]}
+
+    def complete(self, given: Settings) -> Settings:
+        """The settings with remembered values for those left out."""
+        same_host = given.host in (None, self._record.get("host"))
+        names = (*_OTHERS, *_OF_THE_HOST) if same_host else _OTHERS
+        values = {name: getattr(given, name) for name in names}
+        values = {name: self._record.get(name) if x is None else x for name, x in values.items()}
+        for name in "interface", "group", "popularity":
+            if str(values.get(name)).lower() in (NONE, ""):
+                values[name] = None
+        if values["popularity"]:
+            values["popularity"] = os.path.abspath(values["popularity"])
+        values["prefer"] = [x for x in values["prefer"] or () if x not in (NONE, "")]
+        return replace(given, **values)
+
+    def has_served(self, library: Path) -> bool:
+        """Whether this path has worked before, so that its absence is no typing mistake."""
+        known = self._record.get("library")
+        return known == os.path.abspath(library) if known else self._state.index_path.exists()
+
+    def has_listened(self, settings: Settings) -> bool:
+        same = (getattr(settings, name) == self._record.get(name) for name in ("host", "interface"))
+        return bool(self._record) and all(same)
+
+    def get(self, name: str) -> object:
+        return self._record.get(name)
+
+    def save(self, settings: Settings, library: Path) -> None:
+        values = {name: getattr(settings, name) for name in (*_OTHERS, *_OF_THE_HOST)}
+        self._state.write("options", values | {"library": os.path.abspath(library)})
