@@ -6,6 +6,12 @@ import pytest
 from rig import Rig
 
 
+@pytest.fixture(autouse=True)
+def own_home(tmp_path_factory, monkeypatch):
+    """No test reads or writes the user's pairing, caches or state."""
+    monkeypatch.setenv("CODEDCACHE_HOME", str(tmp_path_factory.getbasetemp() / os.urandom(6).hex()))
+
+
 @pytest.fixture
 async def rig(tmp_path):
     rig = Rig(tmp_path)

@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import random
+import re
 import signal
 import sys
 from contextlib import suppress
@@ -49,6 +50,11 @@ class Command:
     @property
     def json(self):
         return json.loads(self.out)
+
+    @property
+    def url(self):
+        """Of the page that it serves."""
+        return re.search(r"http://\S+/", self.err)[0]
 
     @property
     def running(self):
@@ -156,6 +162,14 @@ class Rig:
     async def sync(self, *clients):
         syncs = [await self.client("sync", client, "--json") for client in clients]
         return [(await sync.ends()).json for sync in syncs]
+
+    async def keep_running(self, *clients, options=()):
+        """Starts `run` for each, with its inbox at `out`, and waits until the caches are full."""
+        runs = [
+            await self.client("run", k, "--http-port", 0, "--inbox", self.out(k), *options)
+            for k in clients
+        ]
+        return [await run.says("up to date") for run in runs]
 
     async def join_all(self, names, *arguments):
         return [await self.join(client, name, *arguments) for client, name in enumerate(names)]

@@ -37,14 +37,22 @@ def test_the_systemd_units(unit, require):
 async def test_the_example_config_files(rig):
     rig.fill(1, 10)
     config = ["--config", ROOT / "examples/server.toml"]
-    assert "K=24" in (await rig.serve(*config, "--host", "127.0.0.1")).err
+    assert "from 0 to 23" in (await rig.serve(*config, "--host", "127.0.0.1")).err
     invite = (await rig.run("cachesrv", "invite", *config, "--state-dir", rig.state)).out
     options = ["--invite", invite, "--cache-dir", "cache", "--window", "00:00-24:00", "--json"]
     sync = await rig.run("cacheclient", "sync", "--config", ROOT / "examples/client.toml", *options)
     assert sync.json["id"] == 3
 
 
-@pytest.mark.parametrize("command", ["cachesrv serve", "cacheclient join", "cacheclient sync"])
+@pytest.mark.parametrize(
+    "command",
+    [
+        "cachesrv serve",
+        "cachesrv send",
+        "cachesrv plan",
+        *(f"cacheclient {x}" for x in ("join", "sync", "run", "pair", "ls")),
+    ],
+)
 async def test_every_option_is_in_the_reference(rig, command):
     options = set(re.findall(r"--[a-z-]+", (await rig.run(*command.split(), "--help")).out))
     reference = set(re.findall(r"--[a-z-]+", (ROOT / "docs/commands.md").read_text()))

@@ -9,34 +9,50 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cacheclient.connection.link import Access, Link, Progress, persist
-from cacheclient.connection.lookup import find, parse_demands
+from cacheclient.cache.care import Care
+from cacheclient.connection.access import RECEIVE_BUFFER, Access
+from cacheclient.connection.link import Link, Progress, persist
+from cacheclient.connection.lookup import Matches, find, no_such_file, parse_demands
+from cacheclient.delivery.countdown import Countdown
 from cacheclient.outputs.files import Output, Outputs
-from codedcache.errors import CodedCacheError, Disconnected
+from codedcache.errors import CodedCacheError, Disconnected, StorageError, UsageError
 from codedcache.names import as_text
 from codedcache.system.files import check_space
 from codedcache.units import counted, format_size, whole
-from codedcache.wire.messages import File, Finished, Goodbye
+from codedcache.wire.messages import File, Want
 
 if TYPE_CHECKING:
     from cacheclient.delivery.download import Download
+    from cacheclient.delivery.to_files import FileSink
     from cacheclient.placement.placement import Placement
 
 log = logging.getLogger(__name__)
 
-RECEIVE_BUFFER = 8 << 20
 _VERSIONS = 10
+"""Of a file that changes while it is fetched, before that is given up."""
+_NAMES_A_MESSAGE = 200
+
+
+class Incomplete(CodedCacheError):
+    """Some files did not arrive. `result` lists those that did."""
+
+    def __init__(self, result: dict[str, Any]) -> None:
+        self.result = result
+        first, *others = result["refused"]
+        more = f" ({len(others):,} more did not arrive either.)" if others else ""
+        super().__init__(first["cause"] + more)
 
 
 async def fetch(
     names: str | Sequence[str],
     *,
-    id: int,
+    id: int | None = None,
     invite: str | None = None,
     out: str | Path = ".",
     cache_dir: str | Path | None = None,
     sync: bool = True,
     force: bool = False,
+    update: bool = False,
     multicast: bool = True,
     receive_buffer: int = RECEIVE_BUFFER,
     timeout: float | None = None,
@@ -47,10 +63,13 @@ async def fetch(
     Raises CodedCacheError unless every file was verified and written.
     """
     demands = parse_demands([names] if isinstance(names, str) else names)
-    id = whole(id, "id")
-    access = Access(invite, id, Path(cache_dir) if cache_dir else None, timeout)
+    if str(out) == "-":
+        raise UsageError("--out is a folder, and can't be the standard output; write ./- for one.")
+    client = None if id is None else whole(id, "id")
+    access = Access.of(invite, client, Path(cache_dir) if cache_dir else None, timeout)
     buffer_bytes = whole(receive_buffer, "receive_buffer") if multicast else 0
-    join = _Join(demands, Path(out), sync, force, buffer_bytes, progress or (lambda *_: None))
+    outputs = Outputs(Path(out), force, update)
+    join = Join(demands, outputs, sync, buffer_bytes, progress or (lambda *_: None))
     started = time.monotonic()
     await persist(access, "join", join.run)
     files = [
@@ -61,104 +80,159 @@ async def fetch(
             "verified": True,
             "fetched": not output.present,
         }
-        for name, output in sorted(join.outputs.done.items())
+        for name, output in sorted(outputs.done.items())
     ]
-    seconds = round(time.monotonic() - started, 4)
-    return {"id": id, "files": files, "verified": True, **join.counts, "seconds": seconds}
+    refused = [{"name": as_text(name), "cause": cause} for name, cause in join.refusals()]
+    result = {"id": access.client, "files": files, "verified": not refused, "refused": refused}
+    result |= {**join.counts, "seconds": round(time.monotonic() - started, 4)}
+    if refused:
+        raise Incomplete(result)
+    return result
 
 
-class _Join:
+class Join:
     """What lasts from one connection to the next."""
 
     def __init__(
         self,
-        demands: list[bytes],
-        out: Path,
+        demands: Sequence[bytes],
+        outputs: Outputs,
         sync: bool,
-        force: bool,
         buffer_bytes: int,
         progress: Progress,
     ) -> None:
-        self.outputs = Outputs(out, force)
         self.counts = {
             "placed_bytes": 0,
             "datagrams_lost": 0,
             "datagrams_rejected": 0,
             "tcp_fallback": False,
         }
+        self._outputs = outputs
         self._demands = demands
         self._sync = sync
         self._buffer_bytes = buffer_bytes
         self._progress = progress
+        self._unserved: dict[bytes, str] = {}  # Why the server gave no such file.
+
+    def refusals(self) -> list[tuple[bytes, str]]:
+        return sorted((self._unserved | self._outputs.refused).items())
 
     async def run(self, link: Link) -> None:
-        files = await find(link, self._demands)
+        self._unserved = {}
+        matches = await find(link, self._demands)
         # numpy loads only now, so that the server hears from us sooner.
-        from cacheclient.delivery.download import Download
         from cacheclient.placement.placement import Placement
-        from codedcache.coding.engine import Engine, interleaved
 
         placement = Placement(link, self._progress)
+        outputs = await self._survey(link, matches)
+        files = [file for file in matches.files if file.name not in self._outputs.refused]
+        if not files:
+            return
         try:
-            outputs = await self._survey(link, files)
-            if self._sync:
-                shared = os.stat(self.outputs.folder).st_dev == os.stat(link.cache.folder).st_dev
-                await placement.sync(reserve=_lacking_bytes(outputs) * shared)
-            else:
-                await placement.declare()
-            engine = Engine(await asyncio.to_thread(lambda: interleaved(placement.plan.build())))
-            download = Download(
-                link, placement.store, engine, self.outputs, self._buffer_bytes, self._progress
-            )
-            try:
-                await self._receive(link, download, files, outputs)
-                with suppress(Disconnected):  # The files are in place, whatever happens now.
-                    await self._conclude(link, download, placement)
-            finally:
-                await download.close()
-                self.counts["datagrams_lost"] += download.listening.lost
-                self.counts["datagrams_rejected"] += download.listening.rejected
-                self.counts["tcp_fallback"] |= download.listening.fell_back
+            await self._prepare_cache(link, placement, outputs)
+            await placement.column.build()
+            await self._take_part(link, placement, files, outputs)
         finally:
             self.counts["placed_bytes"] += placement.placed_bytes
 
-    async def _survey(self, link: Link, files: Sequence[File]) -> list[Output]:
+    async def _prepare_cache(
+        self, link: Link, placement: "Placement", outputs: Sequence[Output]
+    ) -> None:
+        """Trouble with the cache's disk costs bytes on the wire, and never a file."""
+        if link.access.watching:  # This process looks after the cache on another connection.
+            return
+        if not placement.claim_if_room():
+            self._sync = False
+            return
+        same_disk = os.stat(self._outputs.folder).st_dev == os.stat(link.cache.folder).st_dev
+        reserve = _lacking_bytes(outputs) if same_disk else 0
+        if link.welcome.watched or Care(link.cache.folder).has_window:
+            self._sync = False
+        if link.welcome.watched:
+            await placement.look(reserve)
+        elif not self._sync:
+            await placement.declare(reserve)
+        else:
+            try:
+                await placement.sync(reserve)
+            except StorageError as error:
+                log.warning("%s Fetching with what is cached.", error)
+                self._sync = False
+
+    async def _take_part(
+        self, link: Link, placement: "Placement", files: Sequence[File], outputs: list[Output]
+    ) -> None:
+        from cacheclient.delivery.download import Download
+        from cacheclient.delivery.to_files import FileSink
+
+        sink, countdown = FileSink(link, self._outputs, self._progress), Countdown()
+        download = Download(link, placement.column, sink, self._buffer_bytes)
+        download.on_waiting = countdown.show
+        try:
+            await self._receive(link, download, sink, files, outputs)
+            with suppress(Disconnected, StorageError):  # The files are in place by now.
+                await self._conclude(download, placement)
+        finally:
+            countdown.stop()
+            await sink.close()
+            await download.close()
+            self.counts["datagrams_lost"] += download.multicast.lost
+            self.counts["datagrams_rejected"] += download.multicast.rejected
+            self.counts["tcp_fallback"] |= download.multicast.fell_back
+
+    async def _survey(self, link: Link, matches: Matches) -> list[Output]:
+        self._unserved.update((each.name, each.describe()) for each in matches.problems)
+        self._unserved.update((each.demand, no_such_file(each)) for each in matches.missing)
         owner = link.invite.fingerprint + link.access.client.to_bytes(4)
-        wanted = [file for file in files if file.name not in self.outputs.done]
+        wanted = [file for file in matches.files if file.name not in self._outputs.done]
+        if not wanted and not matches.folders:
+            return []
         size = link.welcome.segment_bytes
-        outputs = await asyncio.to_thread(self.outputs.survey, wanted, size, owner)
-        check_space(self.outputs.folder, _lacking_bytes(outputs))
+        outputs = await asyncio.to_thread(self._outputs.survey, wanted, size, owner)
+        if matches.folders:
+            await asyncio.to_thread(self._outputs.make_folders, matches.folders)
+        check_space(self._outputs.folder, _lacking_bytes(outputs))
         return outputs
 
     async def _receive(
-        self, link: Link, download: "Download", files: Sequence[File], outputs: list[Output]
+        self,
+        link: Link,
+        download: "Download",
+        sink: "FileSink",
+        files: Sequence[File],
+        outputs: list[Output],
     ) -> None:
         if outputs:
             what = as_text(files[0].name) if len(files) == 1 else counted(len(files), "file")
             size = format_size(_lacking_bytes(outputs))
             log.info("Asking for %s (%s to fetch); waiting for the delivery.", what, size)
+        for at in range(0, len(files), _NAMES_A_MESSAGE):
+            page = files[at : at + _NAMES_A_MESSAGE]
+            link.send(Want(tuple(f.name for f in page), sum(f.size for f in page), b""))
         for _ in range(_VERSIONS):
-            await download.get(files, outputs)
-            if not (changed := [output for output in outputs if output.lacking]):
+            download.ask(sink.expect(outputs))
+            while download.wanted or link.jobs:
+                await link.step()
+            self._progress("Receiving", 0, 0)
+            if not (changed := [each for each in outputs if each.lacking and not each.refused]):
                 return
             name = as_text(changed[0].file.name)
-            log.warning("%s changed or vanished on the server; asking for it again.", name)
-            try:
-                files = await find(link, [output.file.name for output in changed])
-            except CodedCacheError as error:
-                if type(error) is CodedCacheError:
-                    for output in changed:
-                        self.outputs.remove_part(output)
-                raise
-            outputs = await self._survey(link, files)
-        raise CodedCacheError(f"{name} keeps changing on the server; try again later.")
+            log.warning("%s changed or is unavailable on the server; asking for it again.", name)
+            matches = await find(link, [output.file.name for output in changed], strict=False)
+            deleted = {each.demand for each in matches.missing}
+            for output in changed:
+                if output.file.name in deleted:
+                    self._outputs.remove_part(output)
+            outputs = await self._survey(link, matches)
+        for output in outputs:
+            name = as_text(output.file.name)
+            self._unserved[output.file.name] = f"{name} keeps changing on the server; try later."
 
-    async def _conclude(self, link: Link, download: "Download", placement: "Placement") -> None:
+    async def _conclude(self, download: "Download", placement: "Placement") -> None:
         """Known damage is mended before Finished, since a server may stop after that."""
         if download.dropped:
-            await placement.place(download.dropped)
-        link.send(Finished(True, download.listening.lost, download.listening.rejected))
-        await link.expect(Goodbye)
+            await placement.replace(list(download.dropped))
+        await download.finish(verified=not self.refusals())
         if download.dropped and self._sync:
             log.info("Checking the rest of the cache.")
             store = placement.store

@@ -1,30 +1,31 @@
-"""Looking without fetching: the library beside a cache, and a cache against its checksums."""
+"""Listing the library beside a cache."""
 
 import asyncio
 import logging
-from pathlib import Path
 from typing import Any
 
-from cacheclient.cache.folder import Cache, default_caches
-from cacheclient.connection.link import Access, Link, Progress, persist
-from cacheclient.connection.lookup import find
+from cacheclient.cache.folder import choose_caches
+from cacheclient.connection.access import Access
+from cacheclient.connection.link import Link, persist
+from cacheclient.connection.lookup import ask, no_such_file
+from codedcache.errors import CodedCacheError
 from codedcache.names import as_text
 from codedcache.segments import segments_of
 
 log = logging.getLogger(__name__)
 
 
-def choose_caches(
-    folder: Path | None, fingerprint: bytes | None, client: int | None
-) -> list[Cache]:
-    return [Cache(folder)] if folder else default_caches(fingerprint, client)
-
-
 async def list_library(access: Access, demands: list[bytes], client: int | None) -> dict[str, Any]:
     """A file's `cached` is the part of it whose share is in the cache of that id, or the first."""
 
     async def work(link: Link) -> dict[str, Any]:
-        files = await find(link, demands, wait=False)
+        matches = await ask(link, demands)
+        if missing := [each for each in matches.missing if each.demand]:
+            raise CodedCacheError(no_such_file(missing[0]))
+        if matches.problems and not matches.files:
+            raise CodedCacheError(matches.problems[0].describe())
+        for problem in matches.problems:
+            log.warning("%s", problem.describe())
         held: dict[bytes, Any] = {}
         number = client
         for cache in choose_caches(access.cache_dir, link.invite.fingerprint, client)[:1]:
@@ -36,7 +37,7 @@ async def list_library(access: Access, demands: list[bytes], client: int | None)
             else:
                 log.info("%s holds no cache yet.", cache.folder)
         rows = []
-        for file in files:
+        for file in matches.files:
             segments = segments_of(file.size, file.ids, link.welcome.segment_bytes)
             size = sum(segment.size for segment in segments if segment.id in held)
             cached = size / file.size if file.size else 1.0
@@ -44,19 +45,3 @@ async def list_library(access: Access, demands: list[bytes], client: int | None)
         return {"id": number, "files": rows}
 
     return await persist(access, "list", work)
-
-
-def verify_cache(cache: Cache, progress: Progress) -> dict[str, Any]:
-    """Reads every share, and drops the damaged ones so that the next sync replaces them."""
-    stores = cache.stores()
-    damaged = int(not cache.owner())
-    for store in stores:
-        store.refresh()
-        damaged += len(store.unreadable) + len(store.check(list(store.slots), progress))
-        store.retain(store.slots)
-    return {
-        "cache_dir": str(cache.folder),
-        "shares": sum(len(store.slots) for store in stores),
-        "cached_bytes": sum(store.size for store in stores),
-        "damaged": damaged,
-    }

@@ -4,48 +4,98 @@ import asyncio
 import logging
 import time
 from contextlib import suppress
+from math import inf
 from typing import Any
 
-from cacheclient.connection.link import Access, Link, Progress, persist
-from cacheclient.placement.placement import Pace, Placement
+from cacheclient.cache.care import Care
+from cacheclient.connection.access import Access
+from cacheclient.connection.link import Link, Progress, Retry, persist
+from cacheclient.placement.pace import Pace
+from cacheclient.placement.placement import Placement
+from codedcache.errors import CodedCacheError, StorageError
 from codedcache.units import format_size
 
 log = logging.getLogger(__name__)
 
 _RESYNC_SECONDS = 60
+"""This often a watcher replaces what `verify` or anyone else has removed from the cache."""
 
 
-async def sync(access: Access, pace: Pace, progress: Progress) -> dict[str, Any]:
-    """A background sync never returns: it follows the library."""
-    placed, started = 0, time.monotonic()
+class Sync:
+    """`max_cache` is remembered in the cache. None leaves that as it is, and inf lifts it."""
 
-    async def work(link: Link) -> dict[str, Any]:
-        nonlocal placed
-        placement = Placement(link, progress, pace)
+    def __init__(
+        self, pace: Pace, max_cache: float | None, buffer_bytes: int, progress: Progress
+    ) -> None:
+        self.placement: Placement | None = None  # Of the latest connection.
+        self._pace = pace
+        self._max_cache = max_cache
+        self._buffer_bytes = buffer_bytes
+        self._progress = progress
+        self._placed_bytes = 0
+
+    async def once(self, access: Access) -> dict[str, Any]:
+        started = time.monotonic()
+
+        async def work(link: Link) -> dict[str, Any]:
+            placement = self._begin(link)
+            await placement.sync(free_at_once=True)
+            if placement.unavailable and (placement.lacking_bytes or not placement.wanted_bytes):
+                raise CodedCacheError(f"{placement.unavailable} The cache is kept as it is.")
+            if placement.unavailable:
+                log.warning("%s The cache is kept as it is.", placement.unavailable)
+            return {
+                "id": access.client,
+                "cache_dir": str(link.cache.folder),
+                "cached_bytes": placement.store.size,
+                "placed_bytes": self._placed_bytes + placement.placed_bytes,
+                "seconds": round(time.monotonic() - started, 4),
+            }
+
+        return await persist(access, "sync", work)
+
+    async def forever(self, access: Access, retry: Retry | None = None) -> None:
+        await persist(access, "sync", self._watch, retry)
+
+    def _begin(self, link: Link) -> Placement:
+        self._placed_bytes += self.placement.placed_bytes if self.placement else 0
+        self.placement = Placement(link, self._progress, self._pace, self._buffer_bytes)
+        self.placement.claim()
+        self._leave_word(link)
+        return self.placement
+
+    def _leave_word(self, link: Link) -> None:
+        care = Care(link.cache.folder)
+        if self._max_cache is not None:
+            care.set_max_bytes(None if self._max_cache == inf else int(self._max_cache))
+        if self._pace.window or self._pace.background:
+            care.set_window(bool(self._pace.window))
+
+    async def _watch(self, link: Link) -> None:
+        placement, told = self._begin(link), ("", 0)
+        link.channel.closed.add_done_callback(lambda _: placement.column.declared.clear())
+        while True:
+            link.changed = False
+            level, news = await self._one_pass(placement)
+            if (news, placement.placed_bytes) != told:
+                told = news, placement.placed_bytes
+                log.log(level, "%s", news)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_RESYNC_SECONDS):
+                    while not link.changed:
+                        await link.step()
+            self._leave_word(link)
+
+    async def _one_pass(self, placement: Placement) -> tuple[int, str]:
+        """Returns what there is to say, and how loudly."""
         try:
-            await (_watch(link, placement) if pace.background else placement.sync())
-        finally:
-            placed += placement.placed_bytes
-        return {
-            "id": access.client,
-            "cache_dir": str(link.cache.folder),
-            "cached_bytes": placement.store.size,
-            "placed_bytes": placed,
-            "seconds": round(time.monotonic() - started, 4),
-        }
-
-    return await persist(access, "sync", work)
-
-
-async def _watch(link: Link, placement: Placement) -> None:
-    told = None
-    while True:
-        link.changed = False
-        await placement.sync()
-        if told != (told := (placement.placed_bytes, placement.store.size)):
-            log.info("The cache is up to date (%s); waiting for changes.", format_size(told[1]))
-        # The timer replaces what `verify` or anyone else has removed from the cache.
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_RESYNC_SECONDS):
-                while not link.changed:
-                    await link.step()
+            await placement.sync()
+        except StorageError as error:
+            return logging.WARNING, f"{error} Trying again later."
+        if placement.unavailable:
+            return logging.WARNING, f"{placement.unavailable} The cache is kept as it is."
+        size = format_size(placement.store.size)
+        if placement.lacking_bytes:
+            lacking = format_size(placement.lacking_bytes)
+            return logging.INFO, f"The cache holds {size}; the server can't send {lacking} yet."
+        return logging.INFO, f"The cache is up to date ({size}); waiting for changes."

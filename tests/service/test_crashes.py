@@ -134,7 +134,7 @@ async def test_verify_finds_damage_and_sync_replaces_just_that(rig):
 
 
 @pytest.mark.parametrize("folder", ["out", "cache"])
-async def test_too_little_disk_is_reported_before_starting(rig, require, folder):
+async def test_too_little_disk_stops_a_file_early_and_only_limits_a_cache(rig, require, folder):
     small = getattr(rig, folder)(0)
     small.mkdir()
     script = f'mount -t tmpfs -o size=1m none "{small}" && exec "$@"'
@@ -144,7 +144,11 @@ async def test_too_little_disk_is_reported_before_starting(rig, require, folder)
     rig.fill(1, 4 * MIB)
     server = await rig.serve("--clients", 1)
     join = await rig.join(0, "file-0", prefix=prefix)
-    await join.fails(1, "too little space", str(small))
+    if folder == "cache":
+        await rig.finish([join], ["file-0"])
+        assert "Warning: The cache is limited by its disk" in join.err
+    else:
+        await join.fails(1, "too little space", str(small))
     assert "Placing" not in server.err
 
 

@@ -42,7 +42,7 @@ async def test_the_defaults_need_no_flag_but_the_id(rig):
     assert all((rig.folder / n).read_bytes() == (rig.library / n).read_bytes() for n in names)
     assert "on lo" in server.err
     assert (await rig.run("cacheclient", "verify")).out.count("3 shares intact") == 4
-    assert (await rig.run("cacheclient", "ls")).out.count("100%") == 3
+    assert (await rig.run("cacheclient", "ls")).out.count("100%  file-") == 3
     await server.stop()
 
 
@@ -72,7 +72,7 @@ async def test_a_real_folder_arrives_as_it_is(rig):
     assert os.access(rig.out(0) / "all/run.sh", os.X_OK)
     assert not os.access(rig.out(0) / "all/one", os.X_OK)
     assert (rig.out(0) / "all/one").stat().st_mtime_ns == 1_000_000_000_123_456_789
-    listing = await rig.run("cacheclient", "ls")
+    listing = await rig.run("cacheclient", "ls", "--recursive")
     assert "\\x1b[2J" in listing.out
     assert "\x1b" not in listing.out + text.out + text.err + server.err
 
@@ -119,7 +119,7 @@ async def test_caches_and_hashes_survive_restarts(rig):
     assert (report["cache"], report["coded_bytes"]) == ("1/4", 3 * MIB * 3 // 4)
 
 
-async def test_a_changed_plan_is_announced_and_replaces_the_cache(rig):
+async def test_a_changed_plan_is_announced_and_going_back_is_free(rig):
     rig.fill(2, MIB)
     await rig.serve("--clients", 4)
     await rig.sync(0)
@@ -127,7 +127,9 @@ async def test_a_changed_plan_is_announced_and_replaces_the_cache(rig):
     server = await rig.serve("--clients", 4, "--cache", "1/4")
     assert "Every client must place again: 512.0 KiB each, 2.0 MiB in all" in server.err
     assert (await rig.sync(0))[0]["placed_bytes"] == MIB // 2
-    assert disk_bytes(rig.cache(0)) < 0.51 * MIB
+    await server.stop()
+    await rig.serve(*server.err.split("restart with ")[1].split(".\n")[0].split())
+    assert (await rig.sync(0))[0]["placed_bytes"] == 0
 
 
 async def test_an_existing_file_is_kept_unless_forced(rig):
@@ -171,7 +173,8 @@ async def test_an_empty_cache_costs_bytes_and_the_report_says_so(rig):
     assert [client["stale_cache"] for client in report["clients"]] == [False, False, False, True]
     assert report["uncached_bytes"] == MIB
     assert report["coded_bytes"] == pytest.approx((1 + 2 / 3) * MIB, rel=0.01)
-    assert disk_bytes(rig.cache(3)) < KIB
+    (sync,) = await rig.sync(3)  # It has kept the share of its own file.
+    assert sync["placed_bytes"] == pytest.approx(1.5 * MIB, rel=0.001)
 
 
 async def test_tcp_carries_only_the_missing_packets(rig):

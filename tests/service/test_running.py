@@ -56,9 +56,11 @@ async def test_a_watcher_follows_the_library_beside_a_join(rig):
     assert join.json["placed_bytes"] == 0
     await rig.server.stop()
     (rig.library / "file-0").unlink()
+    rig.add("later", 2 * MIB)
     await rig.serve()
-    await watcher.says("up to date (2.0 MiB)")
+    await watcher.says("up to date (4.0 MiB)")  # It keeps the departed share for a day.
     await watcher.stop()
+    assert (await rig.sync(0))[0]["cached_bytes"] == 3 * MIB
 
 
 async def test_a_join_overtakes_a_slow_watcher_on_the_same_cache(rig):
@@ -161,10 +163,10 @@ async def test_a_library_that_outgrows_the_cache_size_is_reported(rig):
     rig.fill(2, 100 * KIB)
     await rig.serve("--cache", "100KiB")
     await rig.sync(0)
-    assert "has grown" not in rig.server.err
+    assert "are full" not in rig.server.err
     rig.add("more", 200 * KIB)
-    await (await rig.server.says("caches 200.0 KiB, over the 100.0 KiB")).stop()
-    await (await rig.serve()).says("has grown")
+    await (await rig.server.says("lowest-ranked 200.0 KiB of the library goes uncached")).stop()
+    await (await rig.serve()).says("caches of 100.0 KiB are full")
 
 
 async def test_embedding_with_the_numbers_that_an_experiment_has(rig):

@@ -2,8 +2,8 @@
 
 import json
 import logging
+import os
 import re
-import shutil
 import socket
 from contextlib import suppress
 from pathlib import Path
@@ -31,6 +31,12 @@ def default_caches(fingerprint: bytes | None, client: int | None) -> list["Cache
     server = fingerprint[:8].hex() if fingerprint else "*"
     records = files.cache_home().glob(f"{server}/{'*' if client is None else client}/{_RECORD}")
     return [Cache(path.parent) for path in sorted(records, key=lambda p: (len(str(p)), p))]
+
+
+def choose_caches(
+    folder: Path | None, fingerprint: bytes | None, client: int | None
+) -> list["Cache"]:
+    return [Cache(folder)] if folder else default_caches(fingerprint, client)
 
 
 class Cache:
@@ -85,11 +91,18 @@ class Cache:
             raise StorageError(f"{self.folder} is not a cache; `cacheclient sync` makes one.")
         return [Store(path) for path in paths]
 
-    def free_other_plans(self, current: Store) -> None:
-        for store in self.stores():
-            if store.folder != current.folder:
-                log.warning("The server's plan has changed, so the cache is placed afresh.")
-                shutil.rmtree(store.folder, ignore_errors=True)
+    def other_plans(self, current: Store) -> list[Path]:
+        """The folders of earlier plans, which are kept so that going back is free."""
+        paths = self._store_paths() if self.folder.is_dir() else []
+        return [path for path in paths if path != current.folder]
+
+    def other_packs(self, current: Store) -> list[tuple[str, int]]:
+        """The path and size of each file in them."""
+        found = []
+        for folder in self.other_plans(current):
+            with suppress(OSError), os.scandir(folder) as entries:
+                found += [(entry.path, entry.stat().st_size) for entry in entries]
+        return found
 
     def _store_paths(self) -> list[Path]:
         with files.explained(f"read the cache {self.folder}"):

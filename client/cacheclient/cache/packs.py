@@ -19,6 +19,8 @@ from codedcache.wire.messages import MAX_LIST, Share
 _MAGIC = b"CCP1"
 _HEAD = struct.Struct(">4sI")
 _ROW = struct.Struct(">32sI16s")
+OVERHEAD = _HEAD.size + _ROW.size
+"""The most that a pack adds for each share."""
 NAME = re.compile(r"([0-9a-f]{64})-([0-9]{1,12})\.(one|many)")
 
 
@@ -44,7 +46,7 @@ def build(shares: Sequence[Share]) -> tuple[str, list[bytes]]:
 def implied_slots(name: str, size: int) -> dict[bytes, Slot] | None:
     """What a pack holds, if its name tells. Raises StorageError if the size is wrong."""
     match = NAME.fullmatch(name)
-    start = _HEAD.size + _ROW.size
+    start = OVERHEAD
     if not match or int(match[2]) != size or size < start:
         raise StorageError(f"The pack {name} has the wrong size.")
     return {bytes.fromhex(match[1]): Slot(name, start, size - start)} if match[3] == "one" else None

@@ -6,9 +6,11 @@ Every method blocks.
 """
 
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Container, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from io import BytesIO, FileIO
 from pathlib import Path
@@ -21,20 +23,21 @@ from codedcache.system.files import TEMPORARY, explained, write_file
 from codedcache.wire.messages import Share
 
 _ABANDONED_SECONDS = 60
+"""A temporary file this old belongs to a process that was killed."""
+SHARES_A_PACK = 512
+"""Freeing one share rewrites its pack, so packs stay small."""
 
 
 class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.slots: dict[bytes, Slot] = {}
+        self.size = 0  # Of the shares in `slots`.
         self.ids: dict[bytes, bytes] = {}  # By key, of every share that it has seen.
         self.unreadable: set[str] = set()
         self._packs: dict[str, dict[bytes, Slot]] = {}
         self._lock = threading.RLock()
-
-    @property
-    def size(self) -> int:
-        return sum(slot.size for slot in self.slots.values())
+        self._prefetcher = ThreadPoolExecutor(1, "prefetcher")
 
     def refresh(self) -> None:
         """Catches up with the folder, which another process may have changed."""
@@ -49,19 +52,21 @@ class Store:
                 except (StorageError, OSError):
                     self.unreadable.add(name)
             self.slots = {k: slot for pack in self._packs.values() for k, slot in pack.items()}
+            self.size = sum(slot.size for slot in self.slots.values())
             self._learn_keys(self.slots)
 
     def add(self, shares: Sequence[Share]) -> None:
-        if not shares:
-            return
-        name, parts = packs.build(shares)
-        with explained(f"write to the cache {self.folder}"):
-            self.folder.mkdir(0o700, parents=True, exist_ok=True)
-            write_file(self.folder / name, *parts, durable=False)
-        with self._lock:
-            self._packs[name] = packs.read_slots(name, BytesIO(parts[0]))
-            self.slots.update(self._packs[name])
-            self._learn_keys(self._packs[name])
+        for at in range(0, len(shares), SHARES_A_PACK):
+            name, parts = packs.build(shares[at : at + SHARES_A_PACK])
+            with explained(f"write to the cache {self.folder}"):
+                self.folder.mkdir(0o700, parents=True, exist_ok=True)
+                write_file(self.folder / name, *parts, durable=False)
+            with self._lock:
+                self._packs[name] = slots = packs.read_slots(name, BytesIO(parts[0]))
+                self.size -= sum(self.slots[key].size for key in slots if key in self.slots)
+                self.size += sum(slot.size for slot in slots.values())
+                self.slots.update(slots)
+                self._learn_keys(slots)
 
     def retain(self, wanted: Container[bytes]) -> None:
         """Frees all other shares, second copies, and what a killed process left."""
@@ -78,10 +83,23 @@ class Store:
                 if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
                     path.unlink()
 
-    def discard(self, segment_id: bytes) -> None:
+    def discard(self, ids: Iterable[bytes]) -> None:
         with self._lock:
-            if slot := self.slots.get(segment_id):
-                self._rewrite(slot.pack, self._packs[slot.pack].keys() - {segment_id})
+            gone = set(ids)
+            for name in {self.slots[key].pack for key in gone if key in self.slots}:
+                self._rewrite(name, self._packs[name].keys() - gone)
+
+    def read_ahead(self, keys: Iterable[bytes]) -> None:
+        """Has the system read these shares while their round is on the wire. It does not block."""
+        if sys.platform == "linux":
+            self._prefetcher.submit(self._prefetch, list(keys))
+
+    def _prefetch(self, keys: Iterable[bytes]) -> None:
+        slots = (self.slots.get(self.ids.get(key, key)) for key in keys)
+        for pack in {slot.pack for slot in slots if slot}:
+            with suppress(OSError), FileIO(self.folder / pack) as file:
+                if sys.platform == "linux":
+                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_WILLNEED)
 
     def check(
         self, ids: Iterable[bytes], progress: Callable[[str, int, int], None] | None = None
@@ -135,6 +153,7 @@ class Store:
         for key, slot in self._packs.pop(name, {}).items():
             if self.slots.get(key) == slot:
                 del self.slots[key]
+                self.size -= slot.size
 
 
 class Reader(ExitStack):

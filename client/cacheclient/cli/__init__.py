@@ -3,6 +3,11 @@
 It reads options and prints results; the modules beside this folder do the work.
 """
 
-from cacheclient.cli.commands import main
+from cacheclient.cli.caching import pair, run, sync, verify
+from cacheclient.cli.fetching import join, ls
+from codedcache.system import command
 
-__all__ = ["main"]
+
+def main() -> None:
+    summary = "Fetch and play files from a coded caching server."
+    command.main("cacheclient", summary, [join, pair, run, sync, ls, verify])

@@ -4,18 +4,19 @@ import asyncio
 import logging
 import random
 import time
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
-from pathlib import Path
-from typing import TypeVar
+from collections.abc import Awaitable, Callable, Iterable
+from concurrent.futures import Executor
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeVar
 
 from cacheclient.cache.folder import Cache, default_folder
-from codedcache.errors import CodedCacheError, Disconnected, ProtocolError, UsageError
+from cacheclient.connection.access import Access, find_invite
+from cacheclient.connection.pairing import Pairings
+from codedcache.errors import CodedCacheError, Disconnected, ProtocolError
 from codedcache.system.channel import Channel
 from codedcache.system.connect import connect, receive
-from codedcache.system.files import local_invite_path
 from codedcache.wire.invite import Invite
-from codedcache.wire.messages import Changed, Message, Welcome
+from codedcache.wire.messages import ID_ROLES, Changed, Held, Message, Welcome, id_pages
 
 log = logging.getLogger(__name__)
 
@@ -23,38 +24,19 @@ T = TypeVar("T")
 M = TypeVar("M", bound=Message)
 Progress = Callable[[str, int, int], None]
 
-DEFAULT_TIMEOUT = 60.0
 _FIRST_TIMEOUT = 3.0
+"""A server that was never reached is given up sooner, since the cause is usually a mistake."""
+_FIRST_PAUSE, _GROWTH, _LONGEST_PAUSE = 0.1, 1.5, 5.0
+_JITTER = 0.3
+"""So that a room does not come back to a restarted server in step."""
+_WORKED_SECONDS, _WORKED_BYTES = 1, 1 << 16
+"""A connection that lasted or carried this much has worked, so patience starts afresh."""
 
 
-@dataclass(frozen=True)
-class Access:
-    """How a client reaches its server and its cache."""
+class _Call(NamedTuple):
+    """Posted to our own channel, so that it runs in turn with the server's messages."""
 
-    invite: str | None
-    client: int
-    cache_dir: Path | None = None
-    timeout: float | None = None
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.client < 1 << 31:
-            raise UsageError(f"Id {self.client} is out of range; ids run from 0 to K - 1.")
-        if self.timeout is not None and not self.timeout >= 0:
-            raise UsageError(f"--timeout must be 0 or more seconds, not {self.timeout}.")
-
-    @property
-    def patience(self) -> float:
-        return DEFAULT_TIMEOUT if self.timeout is None else self.timeout
-
-
-def find_invite(text: str | None) -> Invite | None:
-    """The given invite, or else that of this user's server on this machine."""
-    if text is not None:
-        return Invite.parse(text)
-    try:
-        return Invite.parse(local_invite_path().read_text())
-    except (OSError, ValueError):
-        return None
+    function: Callable[[], None]
 
 
 class Link:
@@ -68,18 +50,48 @@ class Link:
         self.access = access
         self.cache = cache
         self.changed = False
+        self.jobs: set[asyncio.Future[Any]] = set()
         self.handle: Callable[[Message], Awaitable[None]] = self._unexpected
 
     def send(self, message: Message) -> None:
         self.channel.send(message)
 
+    def tell_held(self, ids: Iterable[bytes], *, present: bool) -> None:
+        for page in id_pages(ids):
+            self.send(Held(page, present))
+
     async def step(self) -> None:
-        await self.handle(await receive(self.channel))
+        await self._dispatch(await receive(self.channel))
 
     async def expect(self, kind: type[M]) -> M:
         while not isinstance(message := await receive(self.channel), kind):
-            await self.handle(message)
+            await self._dispatch(message)
         return message
+
+    def start(
+        self, pool: Executor, work: Callable[[], T], then: Callable[[T], None] = lambda _: None
+    ) -> asyncio.Future[T]:
+        """Runs blocking work. A later `step` raises its error, or passes its result to `then`."""
+        job = asyncio.get_running_loop().run_in_executor(pool, work)
+
+        def finish() -> None:
+            if job in self.jobs:
+                self.jobs.remove(job)
+                then(job.result())
+
+        job.add_done_callback(lambda _: self.channel.post(_Call(finish)))
+        self.jobs.add(job)
+        return job
+
+    async def drop_jobs(self) -> None:
+        jobs, self.jobs = self.jobs, set()
+        await asyncio.gather(*jobs, return_exceptions=True)
+
+    async def _dispatch(self, message: Message) -> None:
+        if isinstance(message, _Call):
+            message.function()
+        else:
+            await self.handle(message)
 
     async def _unexpected(self, message: Message) -> None:
         if not isinstance(message, Changed):
@@ -87,11 +99,37 @@ class Link:
         self.changed = True
 
 
-async def persist(access: Access, role: str, work: Callable[[Link], Awaitable[T]]) -> T:
-    """Runs the work on a connection, and again on a new one whenever that breaks.
+class Retry:
+    """Why a connection is down, and a way to cut its pause short."""
 
-    A server that was never reached is given up sooner, since the cause is usually a mistake.
-    """
+    def __init__(self, quiet: bool = False) -> None:
+        self.cause = "Connecting to the server."
+        self.log_level = logging.DEBUG if quiet else None
+        self._hurry = asyncio.Event()
+        self._followers: list[Retry] = []
+
+    def follower(self) -> "Retry":
+        """For another connection to the same server, which logs nothing and hurries with this."""
+        self._followers.append(Retry(quiet=True))
+        return self._followers[-1]
+
+    def hurry(self) -> None:
+        for each in self, *self._followers:
+            each._hurry.set()
+
+    async def pause(self, seconds: float) -> None:
+        await asyncio.sleep(min(seconds, _FIRST_PAUSE))
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds - _FIRST_PAUSE):
+                await self._hurry.wait()
+        self._hurry.clear()
+
+
+async def persist(
+    access: Access, role: str, work: Callable[[Link], Awaitable[T]], retry: Retry | None = None
+) -> T:
+    """Runs the work on a connection, and again on a new one whenever that breaks."""
+    retry = retry or Retry()
     patience = _FIRST_TIMEOUT if access.timeout is None else access.timeout
     since, pause, reached = time.monotonic(), 0.0, False
     while True:
@@ -101,28 +139,36 @@ async def persist(access: Access, role: str, work: Callable[[Link], Awaitable[T]
                 raise Disconnected("none has left an invite")
             link = await _open(invite, access, role)
             connected_at, patience, reached = time.monotonic(), access.patience, True
+            retry.hurry()
             try:
                 return await work(link)
             finally:
                 link.channel.close()
         except Disconnected as error:
             now = time.monotonic()
-            if connected_at and (now - connected_at > 1 or link.channel.received_bytes > 1 << 16):
+            if connected_at and (
+                now - connected_at > _WORKED_SECONDS or link.channel.received_bytes > _WORKED_BYTES
+            ):
                 since, pause = now, 0.0
             where = f"at {invite.address}" if invite else "on this machine"
             if now - since >= patience:
-                raise CodedCacheError(_give_up(where, error, reached, bool(invite))) from None
+                raise CodedCacheError(give_up(where, error, reached, bool(invite))) from None
+            before, retry.cause = retry.cause, f"No server answers {where} ({error})."
             if connected_at:
-                log.warning("Lost the server %s (%s); connecting again.", where, error)
-            elif not pause:
-                log.info("Waiting for a server %s.", where)
-        pause = min(max(0.1, 1.5 * pause), 5)
-        await asyncio.sleep(min(pause * random.uniform(0.7, 1), since + patience - now))
+                text = "Lost the server %s (%s); connecting again."
+                log.log(retry.log_level or logging.WARNING, text, where, error)
+            elif not pause or (access.watching and retry.cause != before):
+                text = "Waiting for a server %s (%s)."
+                log.log(retry.log_level or logging.INFO, text, where, str(error).rstrip("."))
+        pause = min(max(_FIRST_PAUSE, _GROWTH * pause), _LONGEST_PAUSE)
+        await retry.pause(min(pause * random.uniform(1 - _JITTER, 1), since + patience - now))
 
 
 async def _open(invite: Invite, access: Access, role: str) -> Link:
     cache = Cache(access.cache_dir or default_folder(invite.fingerprint, access.client))
-    channel = await connect(invite, role, access.client, cache.token)
+    key = Pairings.load().key(invite.fingerprint, access.client) if role in ID_ROLES else b""
+    more = {"key": key, "watching": access.watching, "inbox": access.inbox}
+    channel = await connect(invite, role, access.client, cache.token, **more)
     try:
         link = Link(channel, invite, access, cache)
         link.welcome = await link.expect(Welcome)
@@ -132,7 +178,7 @@ async def _open(invite: Invite, access: Access, role: str) -> Link:
     return link
 
 
-def _give_up(where: str, error: Disconnected, reached: bool, invited: bool) -> str:
+def give_up(where: str, error: Disconnected, reached: bool, invited: bool) -> str:
     if reached:
         return f"Lost the server {where} ({error}); run the command again to resume."
     if not invited:

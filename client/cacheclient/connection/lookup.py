@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from cacheclient.connection.link import Link
 from codedcache import names
@@ -15,12 +16,27 @@ from codedcache.wire.messages import (
     File,
     Find,
     Found,
+    Problem,
     Unmatched,
 )
 
 log = logging.getLogger(__name__)
 
 _DEMANDS_A_MESSAGE = 200
+"""So many of the longest names fit a frame."""
+_PAUSE_SECONDS = 0.25
+
+
+@dataclass
+class Matches:
+    files: list[File] = field(default_factory=list)  # Sorted by name.
+    folders: list[bytes] = field(default_factory=list)  # The empty ones.
+    problems: list[Problem] = field(default_factory=list)
+    unmatched: list[Unmatched] = field(default_factory=list)
+
+    @property
+    def missing(self) -> list[Unmatched]:
+        return [each for each in self.unmatched if not each.settling]
 
 
 def parse_demands(texts: Sequence[str]) -> list[bytes]:
@@ -32,55 +48,73 @@ def parse_demands(texts: Sequence[str]) -> list[bytes]:
     return list(dict.fromkeys(map(names.normalise, demands)))
 
 
-async def find(link: Link, demands: Sequence[bytes], *, wait: bool = True) -> list[File]:
-    """The files that the demands name, sorted. Waits for any that is still being written."""
-    deadline, told = time.monotonic() + link.access.patience, False
+async def find(link: Link, demands: Sequence[bytes], *, strict: bool = True) -> Matches:
+    """Waits for a file that is being written, and for a library that is away altogether.
+
+    If `strict`, a demand that matches nothing is an error.
+    """
+    deadline, told = time.monotonic() + link.access.patience, ""
     while True:
-        files, unmatched = await _ask(link, demands)
-        for each in unmatched:
-            if not each.settling and (each.demand or wait):
-                raise CodedCacheError(_no_such_file(each))
-        if not unmatched or not wait:
-            return files
-        name = names.as_text(unmatched[0].demand) or "the library"
+        matches = await ask(link, demands)
+        if strict and matches.missing:
+            raise CodedCacheError(no_such_file(matches.missing[0]))
+        settling = [each for each in matches.unmatched if each.settling]
+        away = [problem for problem in matches.problems if problem.passing]
+        if settling:
+            name = names.as_text(settling[0].demand) or "the library"
+            notice = f"Waiting for the server to finish writing or hashing {name}."
+        elif away and not matches.files:
+            notice = f"{away[0].describe()} Waiting for it."
+        else:
+            return matches
         if time.monotonic() > deadline:
+            if not settling:
+                return matches
             raise CodedCacheError(f"The server is still writing or hashing {name}; try later.")
-        if not told:
-            told = True
-            log.info("Waiting for the server to finish writing or hashing %s.", name)
-        await asyncio.sleep(0.25)
+        if notice != told:
+            told = notice
+            log.info("%s", notice)
+        await asyncio.sleep(_PAUSE_SECONDS)
 
 
-async def _ask(link: Link, demands: Sequence[bytes]) -> tuple[list[File], list[Unmatched]]:
+async def ask(link: Link, demands: Sequence[bytes]) -> Matches:
+    """What the server has just now. Nothing is accepted that was not asked for."""
     files: dict[bytes, File] = {}
-    unmatched: list[Unmatched] = []
+    folders: set[bytes] = set()
+    matches = Matches()
     for at in range(0, len(demands), _DEMANDS_A_MESSAGE):
         link.send(Find(tuple(demands[at : at + _DEMANDS_A_MESSAGE])))
         count = size = 0
-        while True:
+        more = True
+        while more:
             page = await link.expect(Found)
-            count += len(page.files)
+            count += len(page.files) + len(page.folders)
             size += sum(len(file.name) + len(file.ids) for file in page.files)
+            size += sum(map(len, page.folders))
             if count > MAX_LIBRARY_FILES or size > 2 * ID_BYTES * MAX_LIBRARY_SEGMENTS:
                 raise ProtocolError("The server's catalogue is past the limits of a library.")
             files.update((file.name, file) for file in page.files)
-            if not page.more:
-                unmatched += page.unmatched
-                break
-    found = sorted(files)
+            folders.update(page.folders)
+            more = page.more
+        matches.unmatched += page.unmatched
+        matches.problems += page.problems
+    found = sorted(files.keys() | folders)
     for name in found:
         names.split_name(name)
     asked = {demand: names.select(found, demand) for demand in demands}
-    if extra := files.keys() - {name for matches in asked.values() for name in matches}:
+    if extra := set(found) - {name for selected in asked.values() for name in selected}:
         raise ProtocolError(
             f"The server sent '{names.as_text(min(extra))}', which nobody asked for."
         )
-    explained = {each.demand for each in unmatched}
-    unmatched += [Unmatched(d, (), False) for d in asked if not asked[d] and d not in explained]
-    return [files[name] for name in found], unmatched
+    if not matches.problems:
+        explained = {each.demand for each in matches.unmatched}
+        silent = (demand for demand in asked if not asked[demand] and demand not in explained)
+        matches.unmatched += [Unmatched(demand, (), False) for demand in silent]
+    matches.files, matches.folders = [files[name] for name in sorted(files)], sorted(folders)
+    return matches
 
 
-def _no_such_file(unmatched: Unmatched) -> str:
+def no_such_file(unmatched: Unmatched) -> str:
     if not unmatched.demand:
         return "The server's library is empty; put files in it first."
     near = " or ".join(f"'{names.as_text(name)}'" for name in unmatched.near[:3])

@@ -1,21 +1,38 @@
-"""From a round's stream or a direct part to verified segments in output files.
+"""From a round's stream or a direct part to verified data in a sink.
 
-Every method blocks, and all run in one worker thread.
+A sink is where data ends up: output files, the cache, or the responses of the gateway.
+Decoding blocks, and all of it runs in one worker thread.
 """
 
 import time
-from collections.abc import Iterable, Sequence
-from functools import lru_cache, partial
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, Protocol
 
-from cacheclient.cache.store import Reader, Store
-from cacheclient.outputs.files import Output, Outputs
+from cacheclient.cache.column import Column
+from cacheclient.cache.store import Reader
 from codedcache.coding import packets
-from codedcache.coding.engine import Engine
 from codedcache.coding.rounds import RoundCode
+from codedcache.coding.shares import ShareCode, check_of
 from codedcache.errors import ProtocolError
 from codedcache.segments import KEY_BYTES, Buffer, Segment, digest
-from codedcache.transport.gathered import Gathered
+from codedcache.wire.messages import Share
+
+Decoded = Sequence[tuple[Segment, Buffer]]
+
+
+class Sink(Protocol):
+    def write(self, decoded: Decoded) -> None:
+        """Takes verified data in the worker thread. A segment can come twice."""
+
+    def on_written(self, segments: Sequence[Segment]) -> None:
+        """Follows `write` in the event loop, once for each segment that was wanted."""
+
+
+class Announced(NamedTuple):
+    number: int
+    code: RoundCode | ShareCode
+    seat: int
+    check: bytes
 
 
 class Outcome(NamedTuple):
@@ -24,31 +41,62 @@ class Outcome(NamedTuple):
     written: Sequence[Segment] = ()
     spoilt: Sequence[Segment] = ()  # They did not match their hashes.
     dropped: Sequence[Segment] = ()  # Their shares were damaged or absent.
-    whole: Sequence[Output] = ()
+    kept: Sequence[Segment] = ()  # Their shares went into the cache on the way.
 
 
 class Decoder:
-    def __init__(self, engine: Engine, client: int, store: Store, outputs: Outputs) -> None:
-        self._engine = engine
-        self._client = client
-        self._store = store
-        self._outputs = outputs
-        self._places: dict[Segment, list[tuple[Output, int]]] = {}
-        self._by_key: dict[bytes, list[Segment]] = {}
-        rows = engine.cached(client)
-        self._share_bytes = lru_cache(4096)(partial(packets.chosen_bytes, F=engine.F, rows=rows))
+    def __init__(self, column: Column, sink: Sink, library: Mapping[bytes, Segment]) -> None:
+        """For placement, `library` has the library's segments by key."""
+        self._column = column
+        self._store = column.store
+        self._sink = sink
+        self._library = library
 
-    def expect(self, outputs: Sequence[Output]) -> Outcome:
-        self._places, self._by_key = {}, {}
-        for output in outputs:
-            for offset, segment in output.lacking.items():
-                self._places.setdefault(segment, []).append((output, offset))
-        for segment in self._places:
-            self._by_key.setdefault(segment.id[:KEY_BYTES], []).append(segment)
-        return Outcome(whole=[output for output in outputs if not output.lacking])
+    def decode(self, announced: Announced, stream: Buffer, wanted: set[Segment]) -> Outcome:
+        started, (number, code, seat, check) = time.monotonic(), announced
+        if isinstance(code, ShareCode):
+            outcome = self._decode_shares(code, seat, stream, check, wanted)
+        else:
+            outcome = self._decode_segments(code, seat, stream, wanted)
+        return outcome._replace(round=number, microseconds=int(1e6 * (time.monotonic() - started)))
 
-    def decode(self, code: RoundCode, gathered: Gathered) -> Outcome:
-        started, store = time.monotonic(), self._store
+    def merge(self, segment: Segment, data: Buffer, whole: bool) -> Outcome:
+        """Takes a segment, or the packets of it that are not cached, as sent over TCP."""
+        engine, number = self._column.engine, self._column.number
+        if not whole:
+            if len(data) != segment.size - self._column.share_bytes(segment.size):
+                raise ProtocolError("The server sent packets of the wrong size.")
+            with Reader(self._store) as reader:
+                cached = engine.cached(number), self._share(reader, segment)
+            data = packets.merge(segment.size, engine.F, cached, (engine.missing(number), data))
+        outcome = self._keep([(segment.id[:KEY_BYTES], data)], {segment})
+        if not outcome.spoilt:
+            return outcome
+        if whole:
+            raise ProtocolError("The server sent data that does not match its hash.")
+        self._store.discard([segment.id])
+        return outcome._replace(dropped=[segment])
+
+    def take_shares(self, shares: Decoded) -> Outcome:
+        """These came over TLS, and need no check."""
+        self._sink.write(shares)
+        return Outcome(written=[segment for segment, _ in shares])
+
+    def _decode_shares(
+        self, code: ShareCode, seat: int, stream: Buffer, check: bytes, wanted: set[Segment]
+    ) -> Outcome:
+        """Any member could have forged the datagrams, but not the check."""
+        segments = [self._library.get(each.id, each) for each in code.segments_for(seat)]
+        shares = list(zip(segments, code.decode(seat, stream), strict=True))
+        if check_of((segment.id, share) for segment, share in shares) != check:
+            return Outcome(spoilt=list(wanted))
+        outcome = self.take_shares([pair for pair in shares if pair[0] in wanted])
+        return outcome._replace(spoilt=list(wanted.difference(outcome.written)))
+
+    def _decode_segments(
+        self, code: RoundCode, seat: int, stream: Buffer, wanted: set[Segment]
+    ) -> Outcome:
+        store = self._store
         used: list[Segment] = []
 
         def share(segment: Segment) -> Buffer:
@@ -56,52 +104,42 @@ class Decoder:
             return self._share(reader, segment)
 
         with Reader(store) as reader:
-            decoded = code.decode(self._client, gathered.stream, share)
-        keys = (segment.id for segment in code.segments_for(self._client))
-        outcome = self._keep(zip(keys, decoded, strict=True))
-        microseconds = int(1e6 * (time.monotonic() - started))
-        if outcome.spoilt:
-            sizes = {store.ids[key]: size for key, size in used if key in store.ids}
-            lost = store.check(sizes).intersection(sizes)
-            outcome = outcome._replace(dropped=[Segment(each, sizes[each]) for each in lost])
-        return outcome._replace(round=gathered.number, microseconds=microseconds)
-
-    def merge(self, segment: Segment, data: Buffer, whole: bool) -> Outcome:
-        """Takes a segment, or the packets of it that are not cached, as sent over TCP."""
-        engine, client = self._engine, self._client
-        if not whole:
-            if len(data) != segment.size - self._share_bytes(segment.size):
-                raise ProtocolError("The server sent packets of the wrong size.")
-            with Reader(self._store) as reader:
-                cached = engine.cached(client), self._share(reader, segment)
-            data = packets.merge(segment.size, engine.F, cached, (engine.missing(client), data))
-        outcome = self._keep([(segment.id[:KEY_BYTES], data)])
-        if segment not in outcome.spoilt:
+            decoded = code.decode(seat, stream, share)
+        keys = (segment.id for segment in code.segments_for(seat))
+        outcome = self._keep(zip(keys, decoded, strict=True), wanted)
+        if not outcome.spoilt:
             return outcome
-        if whole:
-            raise ProtocolError("The server sent data that does not match its hash.")
-        self._store.discard(segment.id)
-        return outcome._replace(dropped=[segment])
+        sizes = {store.ids[key]: size for key, size in used if key in store.ids}
+        lost = store.check(sizes).intersection(sizes)
+        return outcome._replace(dropped=[Segment(each, sizes[each]) for each in lost])
 
     def _share(self, reader: Reader, segment: Segment) -> Buffer:
         """A share that can't be read spoils the decoding, just as a damaged one does."""
-        share, size = reader.read(segment.id), self._share_bytes(segment.size)
+        share, size = reader.read(segment.id), self._column.share_bytes(segment.size)
         return share if len(share) == size else bytes(size)
 
-    def _keep(self, decoded: Iterable[tuple[bytes, Buffer]]) -> Outcome:
-        """Writes each piece of data wherever its hash is wanted."""
-        written, spoilt, whole = [], [], []
+    def _keep(self, decoded: Iterable[tuple[bytes, Buffer]], wanted: set[Segment]) -> Outcome:
+        """Hands on whatever has the hash of a wanted segment."""
+        keys = {segment.id[:KEY_BYTES] for segment in wanted}
+        good, bad = [], set()
         for key, data in decoded:
-            if not (wanted := self._by_key.get(key)):
+            if key not in keys:
                 continue
-            if (segment := Segment(digest(data), len(data))) not in wanted:
-                spoilt += wanted
-                continue
-            wanted.remove(segment)
-            written.append(segment)
-            for output, offset in self._places.pop(segment):
-                self._outputs.write(output, offset, data)
-                del output.lacking[offset]
-                if not output.lacking:
-                    whole.append(output)
-        return Outcome(written=written, spoilt=spoilt, whole=whole)
+            if (segment := Segment(digest(data), len(data))) in wanted:
+                good.append((segment, data))
+            else:
+                bad.add(key)
+        self._sink.write(good)
+        return Outcome(
+            written=[segment for segment, _ in good],
+            spoilt=[segment for segment in wanted if segment.id[:KEY_BYTES] in bad],
+            kept=self._keep_shares(good),
+        )
+
+    def _keep_shares(self, decoded: Decoded) -> list[Segment]:
+        """A segment holds its own share, which therefore costs nothing to place."""
+        new = [(segment, data) for segment, data in decoded if segment.id not in self._store.slots]
+        if not new or not self._column.plan.cache or self._column.space.is_full:
+            return []
+        shares = [Share(segment.id, self._column.share_of(data)) for segment, data in new]
+        return [segment for segment, _ in new] if self._column.space.keep(shares) else []

@@ -1,27 +1,25 @@
-"""The client's part in a delivery, on one connection.
+"""The client's part in the server's rounds, on one connection.
 
-The event loop listens and answers. One thread decodes, verifies and writes, and another syncs
-and renames, so a slow disk delays neither heartbeats nor feedback.
+The event loop listens and answers. A thread decodes, verifies and writes, so a slow disk delays
+neither heartbeats nor feedback.
 """
 
 import asyncio
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import NamedTuple
 
-from cacheclient.cache.store import Store
-from cacheclient.connection.link import Link, Progress
-from cacheclient.delivery.decoder import Decoder, Outcome
+from cacheclient.cache.column import Column
+from cacheclient.connection.link import Link
+from cacheclient.delivery.decoder import Announced, Decoder, Outcome, Sink
 from cacheclient.delivery.multicast import MulticastReader
-from cacheclient.outputs.files import Output, Outputs
 from codedcache.coding.backlog import MAX_ROUNDS
-from codedcache.coding.engine import Engine
 from codedcache.coding.layout import unpack_layout
-from codedcache.coding.rounds import RoundCode
+from codedcache.coding.rounds import RoundCode, widest_bundle
+from codedcache.coding.shares import ShareCode
 from codedcache.errors import ProtocolError
-from codedcache.segments import Segment, packet_bytes, split_ids
+from codedcache.segments import KEY_BYTES, Segment, split_ids
 from codedcache.system.tuning import run_behind_others
 from codedcache.transport import datagram
 from codedcache.transport.gathered import Gathered
@@ -29,108 +27,132 @@ from codedcache.wire import messages as m
 
 log = logging.getLogger(__name__)
 
-_NAMES_A_MESSAGE = 200
-_DIRECT_BYTES = 8 << 20
-_FLUSH_BYTES = 4 << 20
-
-
-class _Worked(NamedTuple):
-    """Posted to our own channel when a thread has finished a job."""
-
-    job: asyncio.Future[Outcome | None]
+_QUEUED_BYTES = 8 << 20
+"""Once this much from TCP waits for the disk, we stop reading, which holds the server back."""
+_JOB_BYTES = 4096
+"""Roughly what a queued job takes beyond its data, so that tiny ones count too."""
+_OPEN_ROUNDS = 4 * MAX_ROUNDS
+"""A server keeps to MAX_ROUNDS, but rounds that it took back can still be in the decoder."""
 
 
 class Download:
     def __init__(
         self,
         link: Link,
-        store: Store,
-        engine: Engine,
-        outputs: Outputs,
+        column: Column,
+        sink: Sink,
         buffer_bytes: int,
-        progress: Progress,
+        library: Mapping[bytes, Segment] | None = None,
     ) -> None:
-        self.listening = MulticastReader(link, engine.array.K, buffer_bytes, self._on_gathered)
+        """With `library`, the segments by key, it receives shares and not whole segments."""
+        self.multicast = MulticastReader(link, column.plan.K, buffer_bytes, self._on_gathered)
+        self.wanted: dict[bytes, Segment] = {}
         self.dropped: set[Segment] = set()  # Their shares were damaged or absent.
+        self.on_gone: Callable[[Segment], None] = lambda _: None
+        self.on_waiting: Callable[[m.Waiting | None], None] = lambda _: None
         self._link = link
-        self._engine = engine
-        self._outputs = outputs
-        self._progress = progress
-        self._assembly = Decoder(engine, link.access.client, store, outputs)
-        self._decoder = ThreadPoolExecutor(1, "decoder", run_behind_others)
-        self._finisher = ThreadPoolExecutor(1, "finisher")
-        self._jobs: set[asyncio.Future[Outcome | None]] = set()
-        self._wanted: dict[bytes, Segment] = {}
-        self._wanted_bytes = self._written_bytes = 0
-        self._flushed_bytes = 0
-        self._flushing: asyncio.Future[Outcome | None] | None = None
-        self._named: set[bytes] = set()
-        self._codes: dict[int, RoundCode] = {}
+        self._column = column
+        self._sink = sink
+        self._placing = library is not None
+        self._decoder = Decoder(column, sink, library or {})
+        self._worker = ThreadPoolExecutor(1, "decoder", run_behind_others)
+        self._by_key: dict[bytes, list[Segment]] = {}
+        self._rounds: dict[int, Announced] = {}
         self._direct = bytearray()
-        self._direct_bytes = 0
-        link.handle = self._handle
+        self._queued_bytes = 0
+        self._handle_others, link.handle = link.handle, self._handle
 
-    async def get(self, files: Sequence[m.File], outputs: Sequence[Output]) -> None:
-        """Returns when each output is in place or has lost a segment from the library."""
-        self._wanted = {s.id: s for output in outputs for s in output.lacking.values()}
-        self._wanted_bytes = self._written_bytes + sum(s.size for s in self._wanted.values())
-        self._start(self._decoder, partial(self._assembly.expect, outputs))
-        fresh = [file for file in files if file.name not in self._named]
-        self._named.update(file.name for file in fresh)
-        for at in range(0, len(fresh), _NAMES_A_MESSAGE):
-            page = fresh[at : at + _NAMES_A_MESSAGE]
-            self._link.send(m.Want(tuple(f.name for f in page), sum(f.size for f in page), b""))
-        for ids in m.id_pages(self._wanted):
+    def ask(self, segments: Iterable[Segment], rate: int = 0) -> None:
+        """Asks for these, in any order and as soon as the link allows."""
+        self.expect(segments)
+        for ids in m.id_pages(self.wanted):
             self._link.send(m.Want((), 0, ids))
-        self._link.send(self.listening.ready)
-        try:
-            while self._wanted or self._jobs:
-                await self._link.step()
-        finally:
-            self._progress("Receiving", 0, 0)
+        self._link.send(self.multicast.ready._replace(rate=rate))
+
+    def expect(self, segments: Iterable[Segment]) -> None:
+        """Replaces what is wanted. Whatever else arrives is dropped."""
+        self.wanted, self._by_key = {segment.id: segment for segment in segments}, {}
+        for segment in self.wanted.values():
+            self._by_key.setdefault(segment.id[:KEY_BYTES], []).append(segment)
+
+    async def finish(self, verified: bool) -> None:
+        self._link.send(m.Finished(verified, self.multicast.lost, self.multicast.rejected))
+        await self._link.expect(m.Goodbye)
 
     async def close(self) -> None:
-        """Waits for the threads, so that nothing writes after it returns."""
-        await self.listening.close()
-        for pool in (self._decoder, self._finisher):
-            await asyncio.to_thread(pool.shutdown, cancel_futures=True)
-        await asyncio.gather(*self._jobs, return_exceptions=True)
+        """Waits for the thread, so that nothing writes after it returns."""
+        self._link.handle = self._handle_others
+        await self.multicast.close()
+        await asyncio.to_thread(self._worker.shutdown, cancel_futures=True)
+        await self._link.drop_jobs()
 
     async def _handle(self, message: m.Message) -> None:
         match message:
-            case _Worked(job):
-                self._jobs.remove(job)
-                if outcome := job.result():
-                    self._on_outcome(outcome)
             case m.Stream():
-                self.listening.on_stream(message)
+                self.on_waiting(None)
+                self.multicast.on_stream(message)
             case m.Round():
-                self._codes[message.number] = code = self._checked_code(message)
-                self.listening.on_round(message, code)
+                self._on_round(message)
             case m.Repair():
-                self.listening.on_repair(message)
+                self.multicast.on_repair(message)
             case m.Route():
-                for number in self.listening.on_route(message):
-                    self._codes.pop(number, None)
-            case m.Direct():
+                for number in self.multicast.on_route(message):
+                    self._rounds.pop(number, None)
+            case m.Probe():
+                self._link.send(m.Probe(b""))
+            case m.Waiting():
+                self.on_waiting(message)
+            case m.Direct() if not self._placing:
+                self.on_waiting(None)
                 await self._on_direct(message)
+            case m.Shares() if self._placing:
+                await self._on_shares(message)
+            case m.Held() if self._placing:  # Another process has put them in this cache.
+                self._unwant(split_ids(message.ids))
             case m.Gone():
-                for key in split_ids(message.ids):
-                    self._wanted.pop(key, None)
+                for segment in self._unwant(split_ids(message.ids)):
+                    self.on_gone(segment)
             case _:
-                raise ProtocolError(f"The server sent {type(message).__name__} out of turn.")
+                await self._handle_others(message)
 
-    def _start(
-        self, pool: ThreadPoolExecutor, work: Callable[[], Outcome | None]
-    ) -> asyncio.Future[Outcome | None]:
-        job = asyncio.get_running_loop().run_in_executor(pool, work)
-        job.add_done_callback(lambda job: self._link.channel.post(_Worked(job)))
-        self._jobs.add(job)
-        return job
+    def _unwant(self, ids: Iterable[bytes]) -> list[Segment]:
+        return [self.wanted.pop(key) for key in ids if key in self.wanted]
+
+    def _on_round(self, message: m.Round) -> None:
+        engine, limit = self._column.engine, self._link.welcome.segment_bytes
+        seat = self._link.access.client if message.seat < 0 else message.seat
+        segments, demands = unpack_layout(message.keys, message.layout)
+        kind = ShareCode if self._placing else RoundCode
+        code = kind(engine, segments, demands)
+        if (
+            not message.number
+            or seat not in code.demands
+            or len(self._rounds) > _OPEN_ROUNDS
+            or code.size > m.MAX_ROUND_BYTES
+            or message.piece_bytes + datagram.OVERHEAD < datagram.MIN_BYTES
+            or message.piece_bytes + datagram.OVERHEAD > datagram.MAX_BYTES
+            or engine.F * widest_bundle(engine.F, segments, demands) > limit
+        ):
+            raise ProtocolError("The server announced a round that is past the limits.")
+        self._rounds[message.number] = Announced(message.number, code, seat, message.check)
+        if isinstance(code, RoundCode):
+            self._column.store.read_ahead(segment.id for segment in code.read_by(seat))
+        self.multicast.on_round(message, code.needed(seat, message.piece_bytes))
 
     def _on_gathered(self, gathered: Gathered) -> None:
-        if code := self._codes.get(gathered.number):
-            self._start(self._decoder, partial(self._assembly.decode, code, gathered))
+        if not (announced := self._rounds.get(gathered.number)):
+            return
+        keys = (segment.id for segment in announced.code.segments_for(announced.seat))
+        wanted = {s for key in keys for s in self._by_key.get(key, ()) if s.id in self.wanted}
+        work = partial(self._decoder.decode, announced, gathered.stream, wanted)
+        self._link.start(self._worker, work, partial(self._on_decoded, announced))
+
+    def _on_decoded(self, announced: Announced, outcome: Outcome) -> None:
+        # The server may have begun a new stream meanwhile, whose rounds count from 1 again.
+        if self._rounds.get(announced.number) is announced:
+            del self._rounds[announced.number]
+            self._link.send(m.Done(outcome.round, outcome.microseconds))
+        self._on_outcome(outcome)
 
     async def _on_direct(self, direct: m.Direct) -> None:
         self._direct += direct.data
@@ -139,52 +161,31 @@ class Download:
         if direct.more:
             return
         data, self._direct = self._direct, bytearray()
-        if segment := self._wanted.get(direct.id):
-            job = self._start(
-                self._decoder, partial(self._assembly.merge, segment, data, direct.whole)
-            )
-            self._direct_bytes += segment.size + 4096
-            if self._direct_bytes > _DIRECT_BYTES:  # Meanwhile TCP holds the server back.
-                self._direct_bytes = 0
-                await asyncio.wait([job])
+        if segment := self.wanted.get(direct.id):
+            work = partial(self._decoder.merge, segment, data, direct.whole)
+            await self._queue(work, segment.size)
+
+    async def _on_shares(self, message: m.Shares) -> None:
+        shares = [(self.wanted[key], data) for key, data in message.shares if key in self.wanted]
+        if any(len(data) != self._column.share_bytes(segment.size) for segment, data in shares):
+            raise ProtocolError("The server sent a share of the wrong size.")
+        size = sum(len(data) for _, data in shares)
+        await self._queue(partial(self._decoder.take_shares, shares), size)
+
+    async def _queue(self, work: Callable[[], Outcome], size: int) -> None:
+        job = self._link.start(self._worker, work, self._on_outcome)
+        self._queued_bytes += size + _JOB_BYTES
+        if self._queued_bytes > _QUEUED_BYTES:
+            self._queued_bytes = 0
+            await asyncio.wait([job])
 
     def _on_outcome(self, outcome: Outcome) -> None:
-        if outcome.round:
-            self._codes.pop(outcome.round, None)
-            self._link.send(m.Done(outcome.round, outcome.microseconds))
         if outcome.dropped and not self.dropped:
             log.warning("The cache is damaged; what it spoils comes again over TCP.")
         self.dropped.update(outcome.dropped)
-        for ids in m.id_pages(segment.id for segment in outcome.dropped):
-            self._link.send(m.Held(ids, present=False))
-        for ids in m.id_pages(segment.id for segment in outcome.spoilt):
+        self._link.tell_held((segment.id for segment in outcome.dropped), present=False)
+        self._link.tell_held((segment.id for segment in outcome.kept), present=True)
+        for ids in m.id_pages(s.id for s in outcome.spoilt if s.id in self.wanted):
             self._link.send(m.Again(ids))
-        for segment in outcome.written:
-            self._wanted.pop(segment.id, None)
-            self._written_bytes += segment.size
-        if outcome.written:
-            self._progress("Receiving", self._written_bytes, self._wanted_bytes)
-        if outcome.whole:
-            self._start(self._finisher, partial(self._outputs.finish, outcome.whole))
-        elif (
-            self._written_bytes - self._flushed_bytes >= _FLUSH_BYTES
-            and self._flushing not in self._jobs
-        ):
-            self._flushed_bytes = self._written_bytes
-            self._flushing = self._start(self._finisher, self._outputs.flush)
-
-    def _checked_code(self, announcement: m.Round) -> RoundCode:
-        F, limit = self._engine.F, self._link.welcome.segment_bytes
-        code = RoundCode(self._engine, *unpack_layout(announcement.keys, announcement.layout))
-        widths = [packet_bytes(segment.size, F) for segment in code.segments]
-        if (
-            not announcement.number
-            or self._link.access.client not in code.demands
-            or len(self._codes) > 4 * MAX_ROUNDS
-            or code.size > m.MAX_ROUND_BYTES
-            or announcement.piece_bytes + datagram.OVERHEAD < datagram.MIN_BYTES
-            or announcement.piece_bytes + datagram.OVERHEAD > datagram.MAX_BYTES
-            or any(F * sum(widths[i] for i in d.segments) > limit for d in code.demands.values())
-        ):
-            raise ProtocolError("The server announced a round that is past the limits.")
-        return code
+        if written := self._unwant(segment.id for segment in outcome.written):
+            self._sink.on_written(written)

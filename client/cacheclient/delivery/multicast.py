@@ -6,8 +6,10 @@ import logging
 import time
 from collections.abc import Callable
 
+import numpy as np
+from numpy.typing import NDArray
+
 from cacheclient.connection.link import Link
-from codedcache.coding.rounds import RoundCode
 from codedcache.errors import ProtocolError
 from codedcache.system.interfaces import datagram_limit, interface_of
 from codedcache.system.multicast import Group, Listener
@@ -16,11 +18,12 @@ from codedcache.transport.audience import SLOW
 from codedcache.transport.gathered import Gathered
 from codedcache.transport.receiver import Receiver
 from codedcache.wire.invite import format_address
-from codedcache.wire.messages import Ready, Repair, Round, Route, Stream
+from codedcache.wire.messages import ASIDE, TCP_IS_FASTER, Ready, Repair, Round, Route, Stream
 
 log = logging.getLogger(__name__)
 
 _REJOIN_SECONDS = 2
+"""A switch that has forgotten the membership hears of it again this soon."""
 
 
 class MulticastReader:
@@ -33,9 +36,10 @@ class MulticastReader:
         self._on_gathered = on_gathered
         self._group = group = _checked_group(link)
         self._name = format_address(group.address, group.port)
-        self._receivers: list[Receiver] = []
+        self._current: Receiver | None = None
+        self._earlier_lost = self._earlier_rejected = 0
         self._rejoining: asyncio.TimerHandle | None = None
-        self._on_tcp = False
+        self._cause = ""  # Why it is not on the multicast.
         self._listener = self._open(buffer_bytes) if buffer_bytes else None
         self.fell_back = not self._listener
         self.ready = Ready(
@@ -44,21 +48,28 @@ class MulticastReader:
         )
 
     @property
+    def on_tcp(self) -> bool:
+        return not self._listener or bool(self._cause)
+
+    @property
     def lost(self) -> int:
-        return sum(receiver.lost for receiver in self._receivers)
+        return self._earlier_lost + (self._current.lost if self._current else 0)
 
     @property
     def rejected(self) -> int:
-        return sum(receiver.rejected for receiver in self._receivers)
+        return self._earlier_rejected + (self._current.rejected if self._current else 0)
 
     def on_stream(self, stream: Stream) -> None:
-        if not self._listener or len(self._receivers) > 1000:
+        if not self._listener:
             raise ProtocolError("The server announced a stream out of turn.")
-        self._receivers.append(Receiver(stream, datagram.window(*self.ready[:2]), self._clients))
+        self._earlier_lost, self._earlier_rejected = self.lost, self.rejected
+        self._current = Receiver(stream, datagram.window(*self.ready[:2]), self._clients)
+        if self._cause == ASIDE:
+            self._cause = ""
+            self._rejoin("")
         self._listener.start()
 
-    def on_round(self, announcement: Round, code: RoundCode) -> None:
-        needed = code.needed(self._link.access.client, announcement.piece_bytes)
+    def on_round(self, announcement: Round, needed: NDArray[np.bool_]) -> None:
         self._receiver.on_round(announcement, needed)
         self._pass_on()
 
@@ -68,14 +79,14 @@ class MulticastReader:
 
     def on_route(self, route: Route) -> list[int]:
         """Returns the numbers of the rounds that will not be finished."""
-        receiver, was_on_tcp, self._on_tcp = self._receiver, self._on_tcp, bool(route.cause)
-        if self._on_tcp and not was_on_tcp:
+        receiver, before, self._cause = self._receiver, self._cause, route.cause
+        if route.cause not in ("", ASIDE) and not before:
             self.fell_back = True
-            log.warning("%s; continuing over TCP.", self._diagnosis(route.cause, receiver))
-        elif was_on_tcp and not self._on_tcp:
+            log.warning("%s; continuing over TCP.", self._diagnosis(route, receiver))
+        elif before and not route.cause:
             log.info("Back on multicast.")
         self._rejoin(route.cause)
-        return receiver.abandon() if self._on_tcp else []
+        return receiver.abandon() if route.cause else []
 
     async def close(self) -> None:
         if self._rejoining:
@@ -85,12 +96,12 @@ class MulticastReader:
 
     @property
     def _receiver(self) -> Receiver:
-        if not self._receivers:
+        if not self._current:
             raise ProtocolError("The server announced a round before its stream.")
-        return self._receivers[-1]
+        return self._current
 
     def _open(self, buffer_bytes: int) -> Listener | None:
-        interface = interface_of(self._link.channel.socket.getsockname()[0])
+        interface = interface_of(self._link.channel.local)
         try:
             if not interface:
                 raise OSError("the connection's interface is unknown")
@@ -103,14 +114,14 @@ class MulticastReader:
             return None
 
     def _on_datagrams(self, data: memoryview, size: int, microseconds: int) -> None:
-        self._receivers[-1].on_datagrams(data, size, microseconds)
+        self._receiver.on_datagrams(data, size, microseconds)
 
     def _on_batch(self) -> None:
-        self._receivers[-1].flush(time.monotonic())
+        self._receiver.flush(time.monotonic())
         self._pass_on()
 
     def _pass_on(self) -> None:
-        receiver = self._receivers[-1]
+        receiver = self._receiver
         for message in receiver.outbox:
             self._link.send(message)
         for gathered in receiver.complete:
@@ -125,18 +136,20 @@ class MulticastReader:
         if not self._listener:
             return
         try:
-            if cause == SLOW:
+            if cause in (SLOW, ASIDE):
                 self._listener.leave()
             elif cause or not self._listener.joined:
                 self._listener.join()
         except OSError as error:
             log.debug("Can't join the group %s: %s", self._name, error.strerror)
-        if cause and cause != SLOW:
+        if cause not in ("", SLOW, ASIDE):
             loop = asyncio.get_running_loop()
             self._rejoining = loop.call_later(_REJOIN_SECONDS, self._rejoin, cause)
 
-    def _diagnosis(self, cause: str, receiver: Receiver) -> str:
-        if cause == SLOW:
+    def _diagnosis(self, route: Route, receiver: Receiver) -> str:
+        if route.detail == TCP_IS_FASTER:
+            return "TCP is faster than multicast on this network, as it often is on Wi-Fi"
+        if route.cause == SLOW:
             return "This machine or its link is far slower than the others"
         if receiver.received:
             return (

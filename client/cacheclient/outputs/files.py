@@ -28,11 +28,14 @@ _SHARED_TROUBLE = *files.DISK_FULL, errno.EFBIG, errno.EMFILE, errno.ENFILE, err
 class Outputs:
     """`force` replaces any file that differs, and `update` only those written here and unedited."""
 
-    def __init__(self, folder: Path, force: bool, update: bool = False) -> None:
+    def __init__(
+        self, folder: Path, force: bool, update: bool = False, advice: str = "--force replaces it"
+    ) -> None:
         self.folder = folder
         self.done: dict[bytes, Output] = {}
         self.refused: dict[bytes, str] = {}
         self._force = force
+        self._advice = advice
         self._update = update
         self._paths = Paths(str(folder))
         self._written = Written(files.state_home() / "written.sqlite", folder, needed=update)
@@ -168,8 +171,8 @@ class Outputs:
         if self._force or (self._update and self._is_unedited(path)):
             return
         if self._update and self._written.versions(path):
-            raise Refusal(f"{path} was changed after it was fetched; --force replaces it.")
-        raise Refusal(f"{path} exists and differs from the library's; --force replaces it.")
+            raise Refusal(f"{path} was changed after it was fetched; {self._advice}.")
+        raise Refusal(f"{path} exists and differs from the library's; {self._advice}.")
 
     def _is_another_output(self, spelling: str, path: str) -> bool:
         """Whether the file at the path was fetched under its other spelling, now or earlier."""

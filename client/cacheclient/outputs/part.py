@@ -28,6 +28,7 @@ class Output:
     segments: list[Segment]
     version: content.Version
     lacking: dict[int, Segment] = field(default_factory=dict)  # By offset.
+    landed: set[int] = field(default_factory=set)  # Offsets that the decoder has written.
     present: bool = False  # It was there already.
     replaces: bool = False  # Another file had its name.
     started: bool = False  # Its part file exists.

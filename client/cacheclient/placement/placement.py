@@ -1,172 +1,157 @@
-"""Placement: telling the server what the cache holds, and fetching the shares that it lacks."""
+"""Placement: telling the server what the cache holds, and getting the shares that it lacks."""
 
 import asyncio
 import logging
-import time
-from collections import deque
-from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
-from datetime import datetime
-from math import inf
+from collections.abc import Sequence
 
+from cacheclient.cache.column import open_column
+from cacheclient.cache.space import on_disk
 from cacheclient.connection.link import Link, Progress
-from cacheclient.placement.window import Window
-from codedcache.errors import ProtocolError, SchemeError
-from codedcache.schemes.plan import Plan
-from codedcache.segments import MAX_SEGMENT_BYTES, Segment, set_digest
-from codedcache.system.files import check_space
-from codedcache.units import counted, format_size
-from codedcache.wire.messages import (
-    MAX_LIBRARY_SEGMENTS,
-    Held,
-    Holding,
-    Inventory,
-    Place,
-    Shares,
-    id_pages,
-)
+from cacheclient.placement.pace import Pace
+from cacheclient.placement.tidying import tidy
+from cacheclient.placement.transfer import Transfer
+from cacheclient.placement.wanted import NOTHING, Ranked, from_the_top
+from codedcache.errors import ProtocolError, StorageError
+from codedcache.segments import Segment, set_digest
+from codedcache.system.files import DISK_FULL
+from codedcache.units import format_size
+from codedcache.wire.messages import MAX_LIBRARY_SEGMENTS, Holding, Inventory, Quota, Signed
 
 log = logging.getLogger(__name__)
 
-_SEGMENTS_A_PACK = 512
 _PASSES = 3
-
-
-@dataclass(frozen=True)
-class Pace:
-    """How gently to place."""
-
-    rate: float = inf
-    window: Window | None = None
-    background: bool = False  # The server answers only while no delivery runs.
+"""The library may change during one. One that never stops changing must not hold up a `join`."""
 
 
 class Placement:
-    def __init__(self, link: Link, progress: Progress, pace: Pace | None = None) -> None:
-        self.client = link.access.client
-        self.plan = _checked_plan(link)
-        self.store = link.cache.store(link.welcome.plan, self.client)
-        self.placed_bytes = 0
+    def __init__(
+        self, link: Link, progress: Progress, pace: Pace | None = None, buffer_bytes: int = 0
+    ) -> None:
+        """With `buffer_bytes`, it takes part in a multicast where the server offers one."""
+        self.column = open_column(link.cache, link.welcome, link.access.client)
+        self.store = self.column.store
+        self.wanted_bytes = 0  # What the cache should hold.
+        self.lacking_bytes = 0
+        self.unavailable = ""  # Why part of the library can't be read just now.
         self._link = link
-        self._progress = progress
         self._pace = pace or Pace()
-        self._looked_until = 0.0
-        link.cache.claim(link.invite.fingerprint, self.client)
+        self._buffer_bytes = buffer_bytes
+        self._transfer = Transfer(link, self.column, self._pace, progress)
+        self._ranked = NOTHING
+        self._was_short = False
 
-    async def declare(self) -> dict[bytes, Segment] | None:
-        """Tells the server what is cached. Returns its segments, unless they are just those."""
+    @property
+    def placed_bytes(self) -> int:
+        return self._transfer.placed_bytes
+
+    @property
+    def is_placing(self) -> bool:
+        return self._transfer.is_running
+
+    def claim(self) -> None:
+        self._link.cache.claim(self._link.invite.fingerprint, self._link.access.client)
+
+    def claim_if_room(self) -> bool:
+        try:
+            self.claim()
+        except StorageError as error:
+            if getattr(error.__cause__, "errno", None) not in DISK_FULL:
+                raise
+            log.warning("The disk of %s is full, so nothing is cached.", self._link.cache.folder)
+            return False
+        return True
+
+    async def look(self, reserve: int = 0) -> None:
+        """Reads what the cache holds and may hold, if `reserve` bytes of its disk stay free."""
         await asyncio.to_thread(self.store.refresh)
-        self._link.send(Holding(set_digest(self.store.slots)))
-        library: dict[bytes, Segment] = {}
+        budget, shares = self._link.welcome.budget, len(self.store.slots)
+        await asyncio.to_thread(self.column.space.measure, budget, shares, reserve)
+
+    async def declare(self, reserve: int = 0) -> Ranked | None:
+        """Tells the server what is cached. Returns its list, unless the cache holds just that."""
+        link, space = self._link, self.column.space
+        await self.look(reserve)
+        # A watcher needs the list, so that later it is sent only the changes.
+        needs_list = link.welcome.level and (link.access.watching or space.used > space.cap)
+        digest = b"" if needs_list else set_digest(self.store.slots)
+        link.send(Holding(digest, self._ranked.summary.version))
+        middle, summary = await self._receive_list()
+        self.unavailable = summary.unavailable
+        if summary.same:
+            self.column.declared.set()
+            return None
+        first, self._ranked = self._ranked is NOTHING, self._ranked.changed(middle, summary)
+        listed = {segment.id for segment in self._ranked.segments}
+        held = listed & self.store.slots.keys()
+        if first or summary.held != len(held) or not link.welcome.level:
+            link.tell_held(held, present=True)
+            if summary.held or not link.welcome.level:
+                link.tell_held(listed - held, present=False)
+        self.column.declared.set()
+        shares = len(self._ranked.within_budget())
+        await asyncio.to_thread(space.measure, summary.budget, shares, reserve)
+        return self._ranked
+
+    async def sync(self, reserve: int = 0, *, free_at_once: bool = False) -> None:
+        """Makes the cache match the top of the ranked list, as far as it has room."""
+        passes = 0
+        while True:
+            ranked = await self.declare(reserve)
+            wanted = await self._choose(ranked) if ranked else []
+            cache = self._link.cache
+            await asyncio.to_thread(tidy, cache, self.column, ranked, wanted, free_at_once)
+            self._link.tell_held(self.column.space.take_freed(), present=False)
+            lacking = [segment for segment in wanted if segment.id not in self.store.slots]
+            self.wanted_bytes = self._share_bytes(wanted) if ranked else self.store.size
+            self.lacking_bytes = self._share_bytes(lacking)
+            if not lacking or passes == _PASSES or (passes and self.unavailable):
+                return
+            if not self._pace.is_open:
+                await self._pace.wait_for_window(self._link)
+                continue
+            log.info("Placing %s in %s.", format_size(self.lacking_bytes), cache.folder)
+            if self._link.welcome.multicast_placement and self._buffer_bytes:
+                await self._transfer.in_rounds(lacking, self._ranked.segments, self._buffer_bytes)
+            else:
+                await self._transfer.over_tcp(lacking)
+            if self._pace.is_open:
+                passes += 1
+
+    async def replace(self, segments: Sequence[Segment]) -> None:
+        """For shares that were found damaged."""
+        await self._transfer.over_tcp(segments)
+
+    async def _receive_list(self) -> tuple[list[Segment], Inventory]:
+        segments: list[Segment] = []
         while True:
             page = await self._link.expect(Inventory)
-            library.update((segment.id, segment) for segment in page.segments)
-            if len(library) > MAX_LIBRARY_SEGMENTS or any(
+            segments += page.segments
+            if len(segments) > MAX_LIBRARY_SEGMENTS or any(
                 segment.size > self._link.welcome.segment_bytes for segment in page.segments
             ):
                 raise ProtocolError("The server's list of segments is past the limits.")
             if not page.more:
-                break
-        if page.same:
-            return None
-        self.tell(library.keys() & self.store.slots.keys(), present=True)
-        self.tell(library.keys() - self.store.slots.keys(), present=False)
-        return library
+                return segments, page
 
-    def tell(self, ids: Iterable[bytes], *, present: bool) -> None:
-        for page in id_pages(ids):
-            self._link.send(Held(page, present))
-
-    async def sync(self, reserve: int = 0) -> None:
-        """Makes the cache match the library, and leaves `reserve` bytes of its disk free."""
-        await asyncio.to_thread(self._link.cache.free_other_plans, self.store)
-        for _ in range(_PASSES):  # The library may change meanwhile.
-            library = await self.declare()
-            if damaged := len(self.store.unreadable):
-                log.warning("Replacing %s in the cache.", counted(damaged, "damaged file"))
-            await asyncio.to_thread(
-                self.store.retain, self.store.slots if library is None else library
+    async def _choose(self, ranked: Ranked) -> list[Segment]:
+        """What the cache should hold. The server is told if that is less than it would like."""
+        await self.column.build()
+        space, offered = self.column.space, ranked.within_budget()
+        wanted = from_the_top(
+            offered, space.limit, lambda size: on_disk(self.column.share_bytes(size))
+        )
+        short = len(wanted) < len(offered)
+        if self._link.welcome.level:
+            self._link.send(Quota(Signed(sum(s.size for s in wanted) if short else -1)))
+        if short and space.cause and not self._was_short:
+            log.log(
+                logging.INFO if space.cause == "--max-cache" else logging.WARNING,
+                "The cache is limited by %s to %s of %s, so the lowest-ranked files go uncached.",
+                space.cause,
+                *(format_size(self._share_bytes(each)) for each in (wanted, offered)),
             )
-            lacking = [s for s in (library or {}).values() if s.id not in self.store.slots]
-            if not lacking:
-                return
-            size = int(sum(segment.size for segment in lacking) * self.plan.cache)
-            check_space(self._link.cache.folder, size + 64 * len(lacking) + reserve)
-            log.info("Placing %s in %s.", format_size(size), self._link.cache.folder)
-            await self.place(lacking)
+        self._was_short = short
+        return wanted
 
-    async def place(self, segments: Collection[Segment]) -> None:
-        """Requests run ahead of the answers, so that the link stays busy while we write."""
-        pace, share = self._pace, float(self.plan.cache)
-        depth = 1 if pace.background or pace.rate < inf else 4
-        done, total = 0, sum(segment.size for segment in segments)
-        asked: deque[list[Segment]] = deque()
-        batches, due = self._batches(segments), time.monotonic()
-        try:
-            while True:
-                await self._wait_for_window()
-                if depth == 1:
-                    await self._look_around()
-                while len(asked) < depth and (batch := next(batches, None)):
-                    self._link.send(Place(b"".join(s.id for s in batch), pace.background))
-                    asked.append(batch)
-                if not asked:
-                    return
-                self._progress("Placing", int(done * share), int(total * share))
-                size = await self._take(asked[0])
-                done += sum(segment.size for segment in asked.popleft())
-                if pace.rate < inf:
-                    due = max(due + 1.05 * size / pace.rate, time.monotonic())
-                    await asyncio.sleep(due - time.monotonic())
-        finally:
-            self._progress("Placing", 0, 0)
-
-    async def _take(self, batch: list[Segment]) -> int:
-        shares, sizes = (await self._link.expect(Shares)).shares, dict(batch)
-        if any(len(share.data) > sizes.pop(share.id, -1) for share in shares):
-            raise ProtocolError("The server sent a share that was not asked for.")
-        await asyncio.to_thread(self.store.add, shares)
-        self.tell((share.id for share in shares), present=True)
-        self.placed_bytes += (size := sum(len(share.data) for share in shares))
-        return size
-
-    def _batches(self, segments: Iterable[Segment]) -> Iterator[list[Segment]]:
-        batch: list[Segment] = []
-        room = limit = self._link.welcome.segment_bytes
-        for segment in segments:
-            if segment.id in self.store.slots:
-                continue
-            if batch and (segment.size > room or len(batch) == _SEGMENTS_A_PACK):
-                yield batch
-                batch, room = [], limit
-            batch.append(segment)
-            room -= segment.size
-        if batch:
-            yield batch
-
-    async def _look_around(self) -> None:
-        """A slow sync skips what a `join` on the same cache has placed meanwhile."""
-        if (started := time.monotonic()) > self._looked_until:
-            await asyncio.to_thread(self.store.refresh)
-            self._looked_until = started + 50 * (time.monotonic() - started)
-
-    async def _wait_for_window(self) -> None:
-        window = self._pace.window
-        if window and not window.holds(datetime.now().time()):
-            self._progress("Placing", 0, 0)
-            log.info("Waiting until %s to place.", window.start.strftime("%H:%M"))
-            while not window.holds(datetime.now().time()) and not self._link.channel.closed.done():
-                await asyncio.wait([self._link.channel.closed], timeout=5)
-
-
-def _checked_plan(link: Link) -> Plan:
-    try:
-        plan = Plan.from_spec(link.welcome.plan)
-    except SchemeError as error:
-        raise ProtocolError(f"The server's plan can't be used. {error}") from None
-    if (
-        not plan.F <= link.welcome.segment_bytes <= MAX_SEGMENT_BYTES
-        or link.access.client >= plan.K
-    ):
-        raise ProtocolError("The server's plan does not fit its segment size or this id.")
-    return plan
+    def _share_bytes(self, segments: Sequence[Segment]) -> int:
+        return sum(self.column.share_bytes(segment.size) for segment in segments)

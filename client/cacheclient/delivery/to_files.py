@@ -1,0 +1,65 @@
+"""The sink of a `join`. A thread of its own syncs and renames, so that decoding goes on."""
+
+import asyncio
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+from cacheclient.connection.link import Link, Progress
+from cacheclient.delivery.decoder import Decoded
+from cacheclient.outputs.files import Output, Outputs
+from codedcache.segments import Segment
+
+_FLUSH_BYTES = 4 << 20
+"""Written this far ahead of the disk at most, so that the last sync is short."""
+
+
+class FileSink:
+    def __init__(self, link: Link, outputs: Outputs, progress: Progress) -> None:
+        self._link = link
+        self._outputs = outputs
+        self._progress = progress
+        self._finisher = ThreadPoolExecutor(1, "finisher")
+        self._places: dict[Segment, list[tuple[Output, int]]] = {}
+        self._wanted_bytes = self._written_bytes = self._flushed_bytes = 0
+        self._flushing: asyncio.Future[None] | None = None
+
+    def expect(self, outputs: Sequence[Output]) -> list[Segment]:
+        """Returns the segments that they lack, each once."""
+        self._places = {}
+        for output in outputs:
+            for offset, segment in output.lacking.items():
+                self._places.setdefault(segment, []).append((output, offset))
+        self._wanted_bytes = self._written_bytes + sum(s.size for s in self._places)
+        self._finish([output for output in outputs if not output.lacking])
+        return list(self._places)
+
+    def write(self, decoded: Decoded) -> None:
+        for segment, data in decoded:
+            for output, offset in self._places.get(segment, ()):
+                if offset not in output.landed:  # A second copy could come after the rename.
+                    output.landed.add(offset)
+                    self._outputs.write(output, offset, data)
+
+    def on_written(self, segments: Sequence[Segment]) -> None:
+        whole = []
+        for segment in segments:
+            self._written_bytes += segment.size
+            for output, offset in self._places.pop(segment):
+                del output.lacking[offset]
+                if not output.lacking:
+                    whole.append(output)
+        self._progress("Receiving", self._written_bytes, self._wanted_bytes)
+        self._finish(whole)
+        unflushed = self._written_bytes - self._flushed_bytes
+        if not whole and unflushed >= _FLUSH_BYTES and self._flushing not in self._link.jobs:
+            self._flushed_bytes = self._written_bytes
+            self._flushing = self._link.start(self._finisher, self._outputs.flush)
+
+    async def close(self) -> None:
+        self._progress("Receiving", 0, 0)
+        await asyncio.to_thread(self._finisher.shutdown, cancel_futures=True)
+
+    def _finish(self, outputs: Sequence[Output]) -> None:
+        if outputs:
+            self._link.start(self._finisher, partial(self._outputs.finish, outputs))

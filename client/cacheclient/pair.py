@@ -1,0 +1,84 @@
+"""Pairing: getting an id and a name from the server, and remembering them with the invite."""
+
+import asyncio
+import os
+import re
+import socket
+import time
+from typing import Any
+
+from cacheclient.cache.folder import default_caches
+from cacheclient.connection.access import Access, find_invite
+from cacheclient.connection.link import give_up
+from cacheclient.connection.pairing import Pairing, Pairings
+from codedcache.errors import CodedCacheError, Disconnected, ProtocolError
+from codedcache.system.connect import connect, receive
+from codedcache.wire.invite import Invite
+from codedcache.wire.messages import Pair, Paired, Signed
+
+_KEY_BYTES = 32
+_PATIENCE_SECONDS = 3.0
+_PAUSE_SECONDS = 0.3
+_HOST_NAME_LENGTH = 40
+"""It leaves room in a name for the number that tells machines of one image apart."""
+
+
+async def pair(
+    text: str | None, name: str | None, client: int | None, new: bool, timeout: float | None
+) -> dict[str, Any]:
+    """With `new`, this machine gets an id of its own though its disk has another's."""
+    Access(text, client or 0, timeout=timeout)  # It checks the options.
+    pairings = Pairings.load()
+    if text is None and (current := pairings.current()):
+        text = current.invite
+    if not (invite := find_invite(text)):
+        raise CodedCacheError("Give the invite that `cachesrv invite` prints on the server.")
+    server = invite.fingerprint.hex()
+    own = pairings.servers.get(server)
+    if own and own.client is not None and not new and client != own.client:
+        pairings.refuse_clone(own)
+    if not own or new:
+        if pairings.birthplace and pairings.birthplace.is_elsewhere():
+            pairings.servers = {}
+        # Stored first, so that an answer that gets lost costs no id.
+        own = pairings.servers[server] = Pairing(os.urandom(_KEY_BYTES).hex())
+        pairings.save()
+
+    owners = (cache.owner() for cache in default_caches(invite.fingerprint, None))
+    ask = Pair(
+        name if name is not None else own.name or _host_name(),
+        Signed(-1 if client is None else client),
+        tuple(owner[1] for owner in owners if owner),
+    )
+    paired = await _ask(invite, bytes.fromhex(own.key), ask, timeout)
+    own.client, own.name = paired.client, paired.name
+    own.invite = None if text is None else invite.reveal()
+    pairings.latest = server
+    pairings.save()
+    return {"id": paired.client, "name": paired.name, "server": invite.address, "new": paired.fresh}
+
+
+async def _ask(invite: Invite, key: bytes, ask: Pair, timeout: float | None) -> Paired:
+    deadline = time.monotonic() + (_PATIENCE_SECONDS if timeout is None else timeout)
+    while True:
+        try:
+            channel = await connect(invite, "pair", key=key)
+            try:
+                channel.send(ask)
+                answer = await receive(channel)
+            finally:
+                channel.close()
+        except Disconnected as error:
+            if time.monotonic() >= deadline:
+                raise CodedCacheError(give_up(f"at {invite.address}", error, False, True)) from None
+            await asyncio.sleep(_PAUSE_SECONDS)
+            continue
+        if not isinstance(answer, Paired):
+            raise ProtocolError(f"The server sent {type(answer).__name__} out of turn.")
+        return answer
+
+
+def _host_name() -> str:
+    """Made safe for `send --to`, where digits are ids and commas part a list."""
+    name = re.sub(r"[^\w-]+", "-", socket.gethostname().partition(".")[0])[:_HOST_NAME_LENGTH]
+    return f"pc-{name}".rstrip("-") if re.fullmatch(r"[0-9-]*|all", name, re.IGNORECASE) else name

@@ -1,0 +1,33 @@
+"""How gently to place."""
+
+import asyncio
+import logging
+from dataclasses import dataclass
+from datetime import datetime
+from math import inf
+
+from cacheclient.connection.link import Link
+from cacheclient.placement.window import Window
+
+log = logging.getLogger(__name__)
+
+_CLOCK_SECONDS = 5
+"""The clock is read this often, since a sleeping machine's timers stand still."""
+
+
+@dataclass(frozen=True)
+class Pace:
+    rate: float = inf
+    window: Window | None = None
+    background: bool = False  # The server answers only while no delivery runs.
+
+    @property
+    def is_open(self) -> bool:
+        return not self.window or self.window.holds(datetime.now().time())
+
+    async def wait_for_window(self, link: Link) -> None:
+        if self.window and not self.is_open:
+            log.info("Waiting until %s to place.", self.window.start.strftime("%H:%M"))
+        while not self.is_open:
+            if (await asyncio.wait([link.channel.closed], timeout=_CLOCK_SECONDS))[0]:
+                raise link.channel.closed.result()

@@ -1,0 +1,57 @@
+"""The one process that a client machine leaves running: a watcher, a gateway and an inbox."""
+
+import asyncio
+import logging
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from cacheclient.connection.access import Access
+from cacheclient.connection.link import Retry, persist
+from cacheclient.gateway.http import serve_gateway
+from cacheclient.gateway.remote import Remote
+from cacheclient.inbox import follow_orders
+from cacheclient.sync import Sync
+from codedcache.system.files import explained
+from codedcache.wire.invite import format_address
+
+log = logging.getLogger(__name__)
+
+
+async def run_client(
+    access: Access, sync: Sync, http: tuple[str, int], inbox: Path | None, buffer_bytes: int
+) -> None:
+    """Ends only with an error that trying again can't mend, such as a revoked invite."""
+    if inbox:
+        with explained(f"use the folder {inbox}"):
+            inbox.mkdir(parents=True, exist_ok=True)
+
+    def describe() -> dict[str, Any]:
+        placement = sync.placement
+        return {
+            "id": access.client,
+            "name": access.name,
+            "cached_bytes": placement.store.size if placement else 0,
+            "wanted_bytes": placement.wanted_bytes if placement else 0,
+            "placing": bool(placement and placement.is_placing),
+        }
+
+    # The watcher's connection speaks for all three, and they come back together.
+    watching = Retry()
+    remote = Remote(watching, buffer_bytes, describe)
+    async with serve_gateway(remote, *http) as port:
+        log.info("Serving the library at http://%s/", format_address(http[0], port))
+        loops = [
+            sync.forever(access, watching),
+            persist(access, "view", remote.serve, watching.follower()),
+        ]
+        if inbox:
+            work = partial(follow_orders, folder=inbox, buffer_bytes=buffer_bytes)
+            loops.append(persist(access, "order", work, watching.follower()))
+        tasks = list(map(asyncio.create_task, loops))
+        try:
+            await asyncio.gather(*tasks)
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)

@@ -1,0 +1,22 @@
+"""Checking a cache against its checksums, with no server."""
+
+from typing import Any
+
+from cacheclient.cache.folder import Cache
+from cacheclient.connection.link import Progress
+
+
+def verify_cache(cache: Cache, progress: Progress) -> dict[str, Any]:
+    """Reads every share, and drops the damaged ones so that the next sync replaces them."""
+    stores = cache.stores()
+    damaged = int(not cache.owner())
+    for store in stores:
+        store.refresh()
+        damaged += len(store.unreadable) + len(store.check(list(store.slots), progress))
+        store.retain(store.slots)
+    return {
+        "cache_dir": str(cache.folder),
+        "shares": sum(len(store.slots) for store in stores),
+        "cached_bytes": sum(store.size for store in stores),
+        "damaged": damaged,
+    }
