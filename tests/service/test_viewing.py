@@ -82,7 +82,7 @@ async def test_a_file_that_changes_breaks_the_response(rig, http):
     async with http.get(f"{run.url}files/{name}") as response:
         got = await response.content.readexactly(MIB)
         rig.add(name, 48 * MIB, seed="new")
-        with pytest.raises(aiohttp.ClientPayloadError):  # noqa: PT012
+        with pytest.raises(aiohttp.ClientPayloadError):
             async for piece in response.content.iter_any():
                 got += piece
     assert old.startswith(got)
