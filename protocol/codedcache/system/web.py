@@ -8,6 +8,7 @@ Importing this module loads aiohttp, so commands import it only when they serve.
 """
 
 import asyncio
+import errno
 import ipaddress
 import json
 import logging
@@ -133,6 +134,8 @@ async def _listen(host: str, port: int) -> socket.socket:
 def _cause(error: OSError | UnicodeError) -> str:
     if isinstance(error, UnicodeError | socket.gaierror):
         return "no address has that name"
+    if error.errno == errno.EADDRINUSE:
+        return "another program is using that port"
     return str(error.strerror or error).partition(" (while attempting")[0].rstrip(".")
 
 

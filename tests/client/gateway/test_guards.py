@@ -133,6 +133,6 @@ async def test_a_failed_accept_does_not_end_it(source, monkeypatch):
 
 
 async def test_a_port_that_is_taken_is_explained(source, client):
-    with pytest.raises(CodedCacheError, match=rf"port {client.port}: [^(]*; .* --http-port"):
+    with pytest.raises(CodedCacheError, match=rf"port {client.port}: another .* --http-port"):
         async with serve_gateway(source, "127.0.0.1", client.port):
             pass
