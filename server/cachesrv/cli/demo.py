@@ -2,6 +2,7 @@
 
 import json
 import logging
+from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,7 +13,7 @@ from cachesrv.cli.plan import Cache, Clients, MaxPackets, N, Scheme
 from cachesrv.experiments import local_run
 from cachesrv.library import scan
 from codedcache.errors import UsageError
-from codedcache.system.command import Json, run
+from codedcache.system.command import Json, Stopped, run
 from codedcache.system.terminal import table
 from codedcache.units import counted, format_size, parse_size
 
@@ -32,6 +33,9 @@ def demo(
     n: N = None,
     max_packets: MaxPackets = None,
     size: Size = "8MiB",
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Keep them running, with pages to press play on.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Run a server and 8 clients on this machine, and count the bytes."""
@@ -43,6 +47,11 @@ def demo(
     options = serve_options(
         clients=plan.K, cache=cache, scheme=scheme, n=n, max_packets=max_packets
     )
+
+    if watch:
+        with suppress(Stopped):  # That is how it is meant to end.
+            run(_watch(library, plan.K, each, options, as_json))
+        return
 
     async def work() -> dict[str, Any]:
         with local_run.workspace() as scratch:
@@ -56,6 +65,32 @@ def demo(
 
     report = run(work())
     print(json.dumps(report) if as_json else _render(report))
+
+
+async def _watch(
+    library: Path | None, clients: int, size: int, options: list[str], as_json: bool
+) -> None:
+    from cachesrv.experiments import media, room
+
+    with local_run.workspace() as scratch:
+        folder = library or scratch / "library"
+        if not library:
+            await media.generate_library(folder, clients, size)
+        log.info("Starting a server and %s, and filling the caches.", counted(clients, "client"))
+        async with room.running(folder, clients, options) as started:
+            operator, pages = started.operator_page, started.client_pages
+            fields = {"operator": operator, "clients": pages}
+            print(json.dumps(fields) if as_json else _render_pages(operator, pages), flush=True)
+            await started.wait()
+
+
+def _render_pages(operator: str, clients: list[str]) -> str:
+    rows = [(f"Client {number}", page) for number, page in enumerate(clients)]
+    return (
+        f"\n{table([('Page', 'Address'), ('Operator', operator), *rows], '<<')}\n\n"
+        "Play a different file on each of several clients' pages. The operator's page shows what\n"
+        "the link carries, beside what unicast would need. Ctrl-C stops it and removes its files."
+    )
 
 
 def file_size(text: str) -> int:

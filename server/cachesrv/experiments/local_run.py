@@ -2,22 +2,17 @@
 
 import asyncio
 import json
-import logging
-import os
 import random
-import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import AsyncExitStack, contextmanager, suppress
+from contextlib import AsyncExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from cachesrv.experiments.child import Child, together
 from cachesrv.library import scan
-from codedcache.errors import CodedCacheError
 from codedcache.names import as_text
 from codedcache.system.files import check_space, explained
-
-log = logging.getLogger(__name__)
 
 _CHUNK = 1 << 20
 
@@ -59,57 +54,15 @@ async def deliver(library: Path, demands: Sequence[str], options: Sequence[str])
         report = folder / "report.jsonl"
         arguments = ["serve", "--once", "--port=0", "--settle=0", "--max-wait=86400", *options]
         arguments += [f"--state-dir={folder / 'server'}", f"--report={report}"]
-        server = _Child("The server", folder)
+        server = Child("The server", folder)
         await server.start(stack, "cachesrv", *arguments, "--", str(library))
         await server.wait_for("Waiting for clients")
         children = [server]
         for number, name in enumerate(demands):
             home = folder / f"client-{number}"
             arguments = [f"--id={number}", f"--cache-dir={home / 'cache'}", f"--out={home / 'out'}"]
-            children.append(_Child(f"Client {number}", folder))
+            children.append(Child(f"Client {number}", folder))
             await children[-1].start(stack, "cacheclient", "join", *arguments, "--", name)
-        waits = [asyncio.create_task(child.wait_for(None)) for child in children]
-        try:
-            await asyncio.gather(*waits)
-        finally:
-            for wait in waits:
-                wait.cancel()
+        await together(child.wait_for(None) for child in children)
         result: dict[str, Any] = json.loads(report.read_text())
         return result
-
-
-class _Child:
-    def __init__(self, name: str, home: Path) -> None:
-        self._name = name
-        self._last_words = "It gave no reason."
-        inherited = {k: v for k, v in os.environ.items() if not k.startswith("CODEDCACHE_")}
-        self._environment = inherited | {"CODEDCACHE_HOME": str(home)}
-
-    async def start(self, stack: AsyncExitStack, package: str, *arguments: str) -> None:
-        self._process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-m", package, *arguments),
-            stdin=asyncio.subprocess.DEVNULL,
-            stdout=asyncio.subprocess.DEVNULL,
-            stderr=asyncio.subprocess.PIPE,
-            env=self._environment,
-        )
-        stack.push_async_callback(self._end)
-
-    async def wait_for(self, words: str | None) -> None:
-        """Reads its log up to a line with these words, or to a successful end."""
-        assert self._process.stderr
-        async for raw in self._process.stderr:
-            self._last_words = line = raw.decode(errors="replace").strip()
-            level = logging.INFO if line.startswith("Warning") else logging.DEBUG
-            log.log(level, "%s: %s", self._name, line)
-            if words and words in line:
-                return
-        if await self._process.wait() or words:
-            raise CodedCacheError(
-                f"{self._name} failed. {self._last_words.removeprefix('Error: ')}"
-            )
-
-    async def _end(self) -> None:
-        with suppress(ProcessLookupError):
-            self._process.kill()
-        await self._process.wait()

@@ -1,14 +1,20 @@
 """`cachesrv demo` and `cachesrv sweep`."""
 
 import csv
+import io
+import json
 import os
+import re
 import signal
-from contextlib import suppress
+import wave
+from contextlib import closing, suppress
 from pathlib import Path
 
 import pytest
 
 from rig import KIB, MIB, until
+from tests.client.gateway.browser import missing
+from tests.client.gateway.support import Client
 
 
 def _processes_under(folder):
@@ -51,6 +57,37 @@ async def test_an_interrupted_demo_leaves_nothing(rig, scratch, number):
     assert _processes_under(scratch)
     demo.send(number)
     await demo.ends(128 + number)
+
+
+async def _get(page, path):
+    with closing(Client(int(re.search(r":(\d+)/$", page)[1]))) as client:
+        answer = await client.get(path)
+    assert answer.status == 200
+    return answer.body
+
+
+async def test_a_watched_demo_serves_videos_until_it_is_stopped(rig, scratch, require):
+    require(missing("ffmpeg"))
+    demo = await rig.start("cachesrv", "demo", "--watch", "--clients", 2, "--size", "300kB")
+    await until(lambda: "Ctrl-C" in demo.out or not demo.running)
+    operator, *pages = re.findall(r"http://\S+", demo.out)
+    videos = [await _get(page, f"/files/Video%200{n}.mp4") for n, page in enumerate(pages, 1)]
+    assert [video[4:8] for video in set(videos)] == [b"ftyp", b"ftyp"]
+    status = json.loads(await _get(operator, "/api/status"))
+    assert [(each["online"], each["placed"]) for each in status["clients"]] == [(True, 1)] * 2
+    demo.send(signal.SIGINT)
+    await demo.ends()
+
+
+async def test_without_ffmpeg_a_watched_demo_serves_tunes(rig, scratch):
+    options = ["--watch", "--clients", 1, "--size", "441kB", "--json"]
+    demo = await rig.start("cachesrv", "demo", *options, PATH=str(scratch))
+    await until(lambda: demo.out or not demo.running)
+    (page,) = demo.json["clients"]
+    with wave.open(io.BytesIO(await _get(page, "/files/Tune%2001.wav"))) as tune:
+        assert tune.getnframes() == 5 * tune.getframerate()
+        assert any(tune.readframes(100))
+    await demo.stop()
 
 
 async def test_a_sweep_measures_what_the_theory_says(rig, scratch):

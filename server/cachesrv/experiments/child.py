@@ -1,0 +1,63 @@
+"""A server or a client that an experiment runs as a process of its own."""
+
+import asyncio
+import logging
+import os
+import sys
+from collections.abc import Awaitable, Iterable
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+
+from codedcache.errors import CodedCacheError
+
+log = logging.getLogger(__name__)
+
+
+async def together(waits: Iterable[Awaitable[str]]) -> list[str]:
+    """The first wait to fail ends the others."""
+    tasks = [asyncio.ensure_future(wait) for wait in waits]
+    try:
+        return await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()
+
+
+class Child:
+    """It sees none of the user's settings, and keeps what it stores under `home`."""
+
+    def __init__(self, name: str, home: Path) -> None:
+        self._name = name
+        self._last_words = "It gave no reason."
+        inherited = {k: v for k, v in os.environ.items() if not k.startswith("CODEDCACHE_")}
+        self._environment = inherited | {"CODEDCACHE_HOME": str(home)}
+
+    async def start(self, stack: AsyncExitStack, package: str, *arguments: str) -> None:
+        self._process = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", "-m", package, *arguments),
+            stdin=asyncio.subprocess.DEVNULL,
+            stdout=asyncio.subprocess.DEVNULL,
+            stderr=asyncio.subprocess.PIPE,
+            env=self._environment,
+        )
+        stack.push_async_callback(self._end)
+
+    async def wait_for(self, words: str | None) -> str:
+        """Reads its log up to a line with these words, or to a successful end. Returns the line."""
+        assert self._process.stderr
+        async for raw in self._process.stderr:
+            self._last_words = line = raw.decode(errors="replace").strip()
+            level = logging.INFO if line.startswith("Warning") else logging.DEBUG
+            log.log(level, "%s: %s", self._name, line)
+            if words and words in line:
+                return line
+        if await self._process.wait() or words:
+            raise CodedCacheError(
+                f"{self._name} failed. {self._last_words.removeprefix('Error: ')}"
+            )
+        return self._last_words
+
+    async def _end(self) -> None:
+        with suppress(ProcessLookupError):
+            self._process.kill()
+        await self._process.wait()

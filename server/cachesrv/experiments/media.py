@@ -1,0 +1,69 @@
+"""A library that a browser can play: test videos if ffmpeg can make them, and otherwise tunes."""
+
+import asyncio
+import logging
+import random
+import shutil
+import wave
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from codedcache.system.files import check_space, explained
+from codedcache.units import counted
+
+log = logging.getLogger(__name__)
+
+_VIDEO_BITS = 1_000_000  # A second. The usual 8 MiB then play for about a minute.
+_LEAST_SECONDS = 2  # However small the size, there is something to see or hear.
+_SAMPLES = 44_100  # A second, of two bytes each.
+_NOTES = 3  # A second.
+_PITCHES = (220, 247, 277, 330, 370, 440, 494, 554)  # Pentatonic, so any order is bearable.
+_LOUDNESS = 8000  # A quarter of the range of a sample.
+_FADING = 9  # A note falls by this many factors of e in a second, so that the next one is clean.
+
+
+async def generate_library(folder: Path, count: int, size: int) -> None:
+    """`count` different files of about that size."""
+    check_space(folder.parent, count * size)
+    log.info("Making %s to play.", counted(count, "file"))
+    ffmpeg = shutil.which("ffmpeg")
+    with explained(f"write to {folder}"):
+        folder.mkdir()
+        for number in range(count):
+            video = folder / f"Video {number + 1:02}.mp4"
+            if not (ffmpeg and await _write_video(ffmpeg, video, 360 * number // count, size)):
+                video.unlink(missing_ok=True)
+                await _write_tune(folder / f"Tune {number + 1:02}.wav", number, size)
+
+
+async def _write_video(ffmpeg: str, path: Path, hue: int, size: int) -> bool:
+    """False if this ffmpeg can't, as one without an H.264 encoder."""
+    seconds = max(_LEAST_SECONDS, 8 * size // _VIDEO_BITS)
+    picture = f"testsrc2=size=640x360:rate=20:duration={seconds},hue=h={hue}"
+    arguments = ["-nostdin", "-v", "quiet", "-f", "lavfi", "-i", picture, "-c:v", "libx264"]
+    arguments += ["-preset", "ultrafast", "-g", "40", "-b:v", str(_VIDEO_BITS)]
+    arguments += ["-pix_fmt", "yuv420p", "-movflags", "+faststart", str(path)]
+    try:
+        process = await asyncio.create_subprocess_exec(ffmpeg, *arguments)
+    except OSError:
+        return False
+    try:
+        return await process.wait() == 0
+    finally:
+        with suppress(ProcessLookupError):
+            process.kill()
+        await process.wait()
+
+
+async def _write_tune(path: Path, seed: int, size: int) -> None:
+    time = np.arange(_SAMPLES // _NOTES) / _SAMPLES
+    envelope = _LOUDNESS * np.exp(-_FADING * time)
+    notes = [(envelope * np.sin(2 * np.pi * hz * time)).astype("h").tobytes() for hz in _PITCHES]
+    chance = random.Random(seed)
+    with wave.open(str(path), "wb") as file:
+        file.setparams((1, 2, _SAMPLES, 0, "NONE", ""))
+        for _ in range(max(_LEAST_SECONDS * _NOTES, size // len(notes[0]))):
+            file.writeframes(chance.choice(notes))
+            await asyncio.sleep(0)  # Lets Ctrl-C in.

@@ -1,0 +1,54 @@
+"""A room on this machine: a server and K `cacheclient run` processes that stay up."""
+
+import socket
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from cachesrv.experiments.child import Child, together
+from cachesrv.experiments.local_run import workspace
+
+
+@dataclass
+class Room:
+    operator_page: str
+    client_pages: list[str]
+    children: list[Child]
+
+    async def wait(self) -> None:
+        """Passes on their warnings until one of them fails."""
+        await together(child.wait_for(None) for child in self.children)
+
+
+@asynccontextmanager
+async def running(library: Path, clients: int, options: Sequence[str]) -> AsyncIterator[Room]:
+    """Yields once every cache is full. `options` go to `cachesrv serve`.
+
+    Every process and file is gone when it ends, in any way.
+    """
+    async with AsyncExitStack() as stack:
+        folder = stack.enter_context(workspace())
+        port = _free_port()
+        arguments = ["serve", "--port=0", "--settle=0", f"--web-port={port}", *options]
+        arguments += [f"--state-dir={folder / 'server'}", "--", str(library)]
+        server = Child("The server", folder)
+        await server.start(stack, "cachesrv", *arguments)
+        await server.wait_for("Waiting for clients")
+        viewers = [Child(f"Client {number}", folder) for number in range(clients)]
+        for number, viewer in enumerate(viewers):
+            arguments = [f"--id={number}", f"--cache-dir={folder / f'client-{number}'}"]
+            await viewer.start(stack, "cacheclient", "run", "--http-port=0", *arguments)
+        pages = await together(map(_page_when_placed, viewers))
+        yield Room(f"http://127.0.0.1:{port}/", pages, [server, *viewers])
+
+
+async def _page_when_placed(viewer: Child) -> str:
+    line = await viewer.wait_for("Serving the library at")
+    await viewer.wait_for("up to date")
+    return line.split()[-1]
+
+
+def _free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return int(listener.getsockname()[1])
