@@ -31,8 +31,10 @@ _QUEUED_BYTES = 8 << 20
 """Once this much from TCP waits for the disk, we stop reading, which holds the server back."""
 _JOB_BYTES = 4096
 """Roughly what a queued job takes beyond its data, so that tiny ones count too."""
-_OPEN_ROUNDS = 4 * MAX_ROUNDS
-"""A server keeps to MAX_ROUNDS, but rounds that it took back can still be in the decoder."""
+_DECODING_BYTES = 64 << 20
+"""Rounds that the server took back can still be in the decoder. Past this we stop reading too."""
+_GATHERING_BYTES = 2 * m.MAX_ROUND_BYTES
+"""A server announces a third round only while all that are open are small."""
 
 
 class Download:
@@ -57,7 +59,9 @@ class Download:
         self._decoder = Decoder(column, sink, library or {})
         self._worker = ThreadPoolExecutor(1, "decoder", run_behind_others)
         self._by_key: dict[bytes, list[Segment]] = {}
-        self._rounds: dict[int, Announced] = {}
+        self._rounds: dict[int, Announced] = {}  # Until they are confirmed or taken back.
+        self._gathering: dict[int, int] = {}  # The sizes of those that are not complete.
+        self._decoding: dict[asyncio.Future[Outcome], int] = {}  # And of the decoder's.
         self._direct = bytearray()
         self._queued_bytes = 0
         self._handle_others, link.handle = link.handle, self._handle
@@ -91,13 +95,14 @@ class Download:
             case m.Stream():
                 self.on_waiting(None)
                 self.multicast.on_stream(message)
+                self._take_back(list(self._gathering))
             case m.Round():
+                await self._wait_for_decoder()
                 self._on_round(message)
             case m.Repair():
                 self.multicast.on_repair(message)
             case m.Route():
-                for number in self.multicast.on_route(message):
-                    self._rounds.pop(number, None)
+                self._take_back(self.multicast.on_route(message))
             case m.Probe():
                 self._link.send(m.Probe(b""))
             case m.Waiting():
@@ -118,6 +123,16 @@ class Download:
     def _unwant(self, ids: Iterable[bytes]) -> list[Segment]:
         return [self.wanted.pop(key) for key in ids if key in self.wanted]
 
+    def _take_back(self, numbers: Iterable[int]) -> None:
+        for number in numbers:
+            self._rounds.pop(number, None)
+            self._gathering.pop(number, None)
+
+    async def _wait_for_decoder(self) -> None:
+        jobs = self._decoding
+        while len(jobs) > MAX_ROUNDS or (len(jobs) > 1 and sum(jobs.values()) > _DECODING_BYTES):
+            await asyncio.wait([next(iter(jobs))])
+
     def _on_round(self, message: m.Round) -> None:
         engine, limit = self._column.engine, self._link.welcome.segment_bytes
         seat = self._link.access.client if message.seat < 0 else message.seat
@@ -127,7 +142,8 @@ class Download:
         if (
             not message.number
             or seat not in code.demands
-            or len(self._rounds) > _OPEN_ROUNDS
+            or len(self._gathering) >= MAX_ROUNDS
+            or sum(self._gathering.values()) + code.size > _GATHERING_BYTES
             or code.size > m.MAX_ROUND_BYTES
             or message.piece_bytes + datagram.OVERHEAD < datagram.MIN_BYTES
             or message.piece_bytes + datagram.OVERHEAD > datagram.MAX_BYTES
@@ -135,17 +151,21 @@ class Download:
         ):
             raise ProtocolError("The server announced a round that is past the limits.")
         self._rounds[message.number] = Announced(message.number, code, seat, message.check)
+        self._gathering[message.number] = code.size
         if isinstance(code, RoundCode):
             self._column.store.read_ahead(segment.id for segment in code.read_by(seat))
         self.multicast.on_round(message, code.needed(seat, message.piece_bytes))
 
     def _on_gathered(self, gathered: Gathered) -> None:
+        self._gathering.pop(gathered.number, None)
         if not (announced := self._rounds.get(gathered.number)):
             return
         keys = (segment.id for segment in announced.code.segments_for(announced.seat))
         wanted = {s for key in keys for s in self._by_key.get(key, ()) if s.id in self.wanted}
         work = partial(self._decoder.decode, announced, gathered.stream, wanted)
-        self._link.start(self._worker, work, partial(self._on_decoded, announced))
+        job = self._link.start(self._worker, work, partial(self._on_decoded, announced))
+        self._decoding[job] = announced.code.size
+        job.add_done_callback(self._decoding.pop)
 
     def _on_decoded(self, announced: Announced, outcome: Outcome) -> None:
         # The server may have begun a new stream meanwhile, whose rounds count from 1 again.

@@ -12,7 +12,7 @@ from cacheclient.placement.tidying import tidy
 from cacheclient.placement.transfer import Transfer
 from cacheclient.placement.wanted import NOTHING, Ranked, from_the_top
 from codedcache.errors import ProtocolError, StorageError
-from codedcache.segments import Segment, set_digest
+from codedcache.segments import ID_BYTES, Segment, set_digest
 from codedcache.system.files import DISK_FULL
 from codedcache.units import format_size
 from codedcache.wire.messages import MAX_LIBRARY_SEGMENTS, Holding, Inventory, Quota, Signed
@@ -127,7 +127,8 @@ class Placement:
             page = await self._link.expect(Inventory)
             segments += page.segments
             if len(segments) > MAX_LIBRARY_SEGMENTS or any(
-                segment.size > self._link.welcome.segment_bytes for segment in page.segments
+                size > self._link.welcome.segment_bytes or len(key) != ID_BYTES
+                for key, size in page.segments
             ):
                 raise ProtocolError("The server's list of segments is past the limits.")
             if not page.more:

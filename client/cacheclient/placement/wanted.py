@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from codedcache.errors import ProtocolError
 from codedcache.segments import Segment
-from codedcache.wire.messages import Inventory
+from codedcache.wire.messages import MAX_LIBRARY_SEGMENTS, Inventory
 
 
 class Ranked(NamedTuple):
@@ -15,7 +15,7 @@ class Ranked(NamedTuple):
     def changed(self, middle: Sequence[Segment], summary: Inventory) -> "Ranked":
         """The list that an answer describes, which may share a start and an end with this one."""
         old = self.segments
-        if summary.head + summary.tail > len(old):
+        if summary.head + summary.tail > min(len(old), MAX_LIBRARY_SEGMENTS - len(middle)):
             raise ProtocolError("The server's list of segments does not fit the one before.")
         return Ranked([*old[: summary.head], *middle, *old[len(old) - summary.tail :]], summary)
 

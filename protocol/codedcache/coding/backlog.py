@@ -14,6 +14,8 @@ _STALL_SECONDS = 2.2
 """A little over the silence after which the transport moves a client, which names it better."""
 _STALL_ROUNDS = 2
 """Or this many times the usual time to decode, on machines that are all slow."""
+_HUNG_SECONDS = 10
+"""Nobody is waited for longer than this, however many are behind or say that they are slow."""
 _OWED_SECONDS = 1
 _FAR_SLOWER = 4
 """A client that keeps working moves only if it costs that long and is this many times slower."""
@@ -48,14 +50,17 @@ def laggards(backlogs: Mapping[int, Backlog], elapsed: float, waiting: bool) -> 
     """Accounts for `elapsed` seconds, and returns the clients that are not worth waiting for.
 
     `waiting` says that the link had room for another round. When most clients are behind,
-    nobody is to blame.
+    only those that have hung are to blame.
     """
     full = {client for client, backlog in backlogs.items() if backlog.full}
     blamed = full if waiting and 2 * len(full) <= len(backlogs) else set()
+    awaited = full if waiting and len(full) < len(backlogs) else set()
     for client, backlog in backlogs.items():
         backlog.owed = max(0, backlog.owed + (elapsed if client in blamed else -elapsed))
-        if client in blamed:
+        if client in awaited:
             backlog.stalled += elapsed
+    if hung := [client for client in awaited if backlogs[client].stalled > _HUNG_SECONDS]:
+        return hung
     if not blamed:
         return []
     usual = median_high(b.work for client, b in backlogs.items() if client not in blamed)

@@ -11,9 +11,10 @@ import socket
 import ssl
 from collections import deque
 from collections.abc import Callable
+from math import inf
 from typing import cast
 
-from codedcache.errors import CodedCacheError, Disconnected
+from codedcache.errors import CodedCacheError, Disconnected, ProtocolError
 from codedcache.wire import frames
 from codedcache.wire.messages import Message
 
@@ -23,8 +24,9 @@ STUCK_SECONDS = 60
 _UNSENT_BYTES = 16 << 20
 """The most that may wait behind the largest frame so far. Bulk senders drain long before."""
 _INBOX_BYTES = 2 << 20
-_MESSAGE_COST = 256
-"""Roughly what a parsed message takes beyond its frame, so that tiny ones count too."""
+"""Of parsed messages that wait to be handled. Past it the socket is not read."""
+_STRANGER_BYTES = 16 << 10
+"""All that a peer may send before it is trusted: a TLS handshake and a Hello take a quarter."""
 _CHUNK = 256 << 10
 _TLS_RECORD = 1 << 14
 
@@ -58,7 +60,7 @@ class Channel(asyncio.Protocol):
         limit: int,
         on_accept: Callable[["Channel"], None] | None = None,
     ) -> None:
-        """With `on_accept` this is the server's end."""
+        """With `on_accept` this is the server's end, whose peer is a stranger until `trust`."""
         self.reader = frames.FrameReader(limit)
         self.shortcut: Callable[[Message], bool] = lambda _: False
         """Returns True if it has dealt with a message, which then wakes no task."""
@@ -68,6 +70,7 @@ class Channel(asyncio.Protocol):
         self._loop = asyncio.get_running_loop()
         self.closed: asyncio.Future[CodedCacheError] = self._loop.create_future()
         self._on_accept = on_accept
+        self._allowance = _STRANGER_BYTES if on_accept else inf
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=bool(on_accept))
         self._secured = False
@@ -91,6 +94,10 @@ class Channel(asyncio.Protocol):
         while not self._secured:
             await self._wait()
         return self._tls.getpeercert(binary_form=True) or b""
+
+    def trust(self, limit: int) -> None:
+        """From now on the peer may send any amount, in frames of up to `limit` bytes."""
+        self.reader.limit, self._allowance = limit, inf
 
     def send(self, message: Message) -> int:
         """Queues a message, and returns the bytes that it takes on the wire."""
@@ -140,12 +147,14 @@ class Channel(asyncio.Protocol):
             return
         self._silent_ticks = 0
         self.received_bytes += len(data)
-        self._incoming.write(data)
         try:
+            if self.received_bytes > self._allowance:
+                raise ProtocolError("The peer sent too much before it was let in.")
+            self._incoming.write(data)
             ended = self._decrypt()
             for message, size in self.reader:
                 if self._inbox or not self.shortcut(message):
-                    self.post(message, size + _MESSAGE_COST)
+                    self.post(message, size)
             if ended:
                 self._fail(Disconnected("the other side closed it"))
         except ssl.SSLError as error:

@@ -12,6 +12,12 @@ from codedcache.wire.invite import Invite
 from codedcache.wire.messages import LEVEL, VERSION, Hello, Message, Refused
 
 _CONNECT_SECONDS = 4
+_LONGEST_REFUSAL = 1000
+_UNKNOWN_ROLE = f"The server speaks protocol {VERSION}; upgrade codedcache."
+"""A server of our own version says this only of a role that it is too old to know."""
+OLD_SERVER = (
+    "The server runs an older release that can't do this; upgrade codedcache on the server."
+)
 
 
 async def connect(
@@ -51,6 +57,8 @@ async def receive(channel: Channel) -> Message:
     """The next message. A refusal is raised as the error that it stands for."""
     message = await channel.receive()
     if isinstance(message, Refused):
+        if message.text == _UNKNOWN_ROLE:
+            raise CodedCacheError(OLD_SERVER)
         kinds = {"usage": UsageError, "busy": Disconnected}
-        raise kinds.get(message.cause, CodedCacheError)(message.text[:1000])
+        raise kinds.get(message.cause, CodedCacheError)(message.text[:_LONGEST_REFUSAL])
     return message

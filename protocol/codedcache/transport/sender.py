@@ -95,6 +95,10 @@ class Sender:
         listener = self.audience.listeners.get(client)
         return listener.path.loss if listener else None
 
+    def awaits(self, client: int, number: int) -> bool:
+        """Whether a round is kept because that client does not have enough of it yet."""
+        return number in self._rounds and client in self._rounds[number].waiting
+
     def link_limit(self, now: float) -> float | None:
         """The narrowest link's rate, if that link and nothing else has held the stream of late."""
         return self.audience.link_limit(now)
@@ -121,7 +125,11 @@ class Sender:
             self._rounds[number] = Outgoing(number, data, size, waiting)
 
     def on_feedback(self, client: int, feedback: Feedback, now: float) -> None:
-        if feedback.stream == self._stream and client in self.audience.listeners:
+        if feedback.stream != self._stream or client not in self.audience.listeners:
+            return
+        if feedback.seen > self.sequence:  # An honest client says so after a member's forgery.
+            self.audience.dismiss(client, SILENT, now)
+        else:
             self.audience.on_feedback(client, feedback, now)
 
     def on_missing(self, client: int, missing: Missing, now: float) -> None:

@@ -15,6 +15,13 @@ CLIENT_FRAME_BYTES = 1 << 20
 SERVER_FRAME_BYTES = MAX_SEGMENT_BYTES + (1 << 20)
 HEARTBEAT = bytes(4)
 
+_MOST_ENTRIES = 64 * MAX_LIST
+"""One byte can stand for a whole list or map, so their total has a limit as well."""
+_CONTAINER_ENTRIES = 8
+"""A list or map counts as this many, besides its own entries."""
+_ENTRY_BYTES = 40
+"""Roughly what a parsed entry takes beyond its frame, so that tiny ones count too."""
+
 _NUMBERS = {kind: number for number, kind in KINDS.items()}
 
 
@@ -31,13 +38,17 @@ def pack(message: Message) -> bytes:
 
 
 def unpack(body: Buffer) -> Message:
-    # One byte can stand for a whole list or map, so their total has a limit as well.
-    room = 64 * MAX_LIST
+    return _parse(body)[0]
+
+
+def _parse(body: Buffer) -> tuple[Message, int]:
+    """The message, and about how much memory it takes."""
+    entries = 0
 
     def charge(container: Sized) -> Sized:
-        nonlocal room
-        room -= 8 + len(container)
-        if room < 0:
+        nonlocal entries
+        entries += _CONTAINER_ENTRIES + len(container)
+        if entries > _MOST_ENTRIES:
             raise ValueError
         return container
 
@@ -55,7 +66,15 @@ def unpack(body: Buffer) -> Message:
         message: Message = _converter(KINDS[_natural(number)])(tuple(fields))
     except (ValueError, TypeError, KeyError, msgpack.UnpackException):
         raise ProtocolError("The peer sent a malformed message.") from None
-    return message
+    return message, len(body) + _ENTRY_BYTES * entries
+
+
+def conform(kind: Any, value: object) -> Any:
+    """An entry of a message's map as that type, or ProtocolError."""
+    try:
+        return _converter(kind)(value)
+    except (ValueError, TypeError):
+        raise ProtocolError("The peer sent a malformed message.") from None
 
 
 class FrameReader:
@@ -69,7 +88,7 @@ class FrameReader:
         self._buffer += data
 
     def __iter__(self) -> Iterator[tuple[Message, int]]:
-        """The complete messages so far, with their sizes. Heartbeats are skipped."""
+        """The complete messages so far, with the memory that each takes. Heartbeats are skipped."""
         while len(self._buffer) >= 4:
             size = int.from_bytes(self._buffer[:4])
             if size > self.limit:
@@ -82,9 +101,9 @@ class FrameReader:
                 del self._buffer[:4]
                 continue
             with memoryview(self._buffer)[4 : 4 + size] as body:
-                message = unpack(body)
+                parsed = _parse(body)
             del self._buffer[: 4 + size]
-            yield message, size
+            yield parsed
 
 
 @cache

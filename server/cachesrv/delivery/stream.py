@@ -101,6 +101,8 @@ class Stream:
             sender.on_missing(request.key, message, now)
             self._multicaster.on_input()
         elif isinstance(message, m.Done):
+            if sender.awaits(request.key, message.round):  # It holds memory, so it still counts.
+                return
             segments = request.backlog.confirm(message.round, message.microseconds / 1e6)
             self._tally.delivered(request, message.round, segments)
             self._wake()

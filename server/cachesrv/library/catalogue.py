@@ -1,6 +1,7 @@
 """The library at one moment: its files, their segments, and where each segment lies."""
 
 import re
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +17,10 @@ _PAGE_BYTES = 1 << 19
 """Of names and ids in one answer, so that other messages are not held up behind it."""
 _MOST_PROBLEMS = 200
 """Named in one answer. Any one of them makes a fetch fail."""
+_TURN_SECONDS = 0.02
+"""Demands are matched for this long at a time, so that slow patterns hold up nobody else."""
+BREATHER = Found((), (), more=True)
+"""A page that only ends such a turn."""
 
 
 class Entry(NamedTuple):
@@ -93,7 +98,11 @@ class Catalogue:
         chosen: dict[bytes, None] = {}
         unmatched: list[Unmatched] = []
         problems: dict[Problem, None] = {}
+        turn_ends = time.monotonic() + _TURN_SECONDS
         for demand in demands:
+            if time.monotonic() > turn_ends:
+                yield BREATHER
+                turn_ends = time.monotonic() + _TURN_SECONDS
             if exact:
                 matches: Sequence[bytes] = (
                     [demand] if demand in self.files or demand in self.settling else []

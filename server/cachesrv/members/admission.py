@@ -28,6 +28,7 @@ _LOOK_SECONDS = 0.05
 _LAST_WORDS_SECONDS = 0.1
 """For a session to handle what arrived just before its connection ended."""
 _KEY_BYTES = 16
+_UPGRADE = "upgrade codedcache on this machine."
 
 
 class _Refusal(Exception):
@@ -64,11 +65,7 @@ class Admission:
     def _accept(self, channel: Channel) -> None:
         self._strangers.append(channel)
         if len(self._strangers) > MAX_STRANGERS:
-            # The oldest one from the busiest address goes, so a flood can't keep members out.
-            busiest = Counter(stranger.peer for stranger in self._strangers).most_common(1)[0][0]
-            oldest = next(stranger for stranger in self._strangers if stranger.peer == busiest)
-            self._strangers.remove(oldest)
-            oldest.close()
+            _drop_one(self._strangers)
         task = asyncio.create_task(self._serve(channel))
         self._tasks[task] = channel
         task.add_done_callback(self._tasks.pop)
@@ -114,7 +111,15 @@ class Admission:
         else:
             if hello.role in m.ID_ROLES:
                 await self._claim(channel, hello)
+            else:
+                self._make_room_for_lister()
             await self._run(Member(channel, hello))
+
+    def _make_room_for_lister(self) -> None:
+        listers = [x.channel for x in self._room.members if x.hello.role == "list"]
+        listers = [channel for channel in listers if not channel.closed.done()]
+        if len(listers) >= MAX_LISTERS:
+            _drop_one(listers)
 
     def _no_longer_a_stranger(self, channel: Channel) -> None:
         if channel in self._strangers:
@@ -134,9 +139,6 @@ class Admission:
             )
         if hello.role in m.ID_ROLES or hello.role == "list":
             self._check_id(hello)
-        listers = sum(member.hello.role == "list" for member in self._room.members)
-        if hello.role == "list" and listers >= MAX_LISTERS:
-            raise _Refusal("busy", "the server is busy")
 
     def _check_id(self, hello: m.Hello) -> None:
         roster, K = self._room.roster, self._room.dispatcher.source.engine.array.K
@@ -150,10 +152,10 @@ class Admission:
                 hello.role == "sync" and hello.client in roster.machines and not hello.level
             )
             raise _Refusal("busy" if waits else "usage", text)
+        if hello.client >= K and not hello.level:
+            raise _Refusal("failure", f"Id {hello.client} is an extra one; {_UPGRADE}")
         if hello.role == "list":
             return
-        if hello.client >= K and not hello.level:
-            raise _Refusal("failure", f"Id {hello.client} is an extra one; upgrade codedcache.")
         try:
             roster.check(hello.client, hello.key)
         except CodedCacheError as error:
@@ -224,7 +226,7 @@ class Admission:
 
     async def _take_commands(self, channel: Channel, hello: m.Hello) -> None:
         self._no_longer_a_stranger(channel)
-        channel.reader.limit = frames.CLIENT_FRAME_BYTES
+        channel.trust(frames.CLIENT_FRAME_BYTES)
         channel.send(m.Status({}))
         while isinstance(command := await channel.receive(), m.Command):
             self._check(hello)
@@ -234,7 +236,7 @@ class Admission:
     async def _run(self, member: Member) -> None:
         room, channel, hello = self._room, member.channel, member.hello
         self._no_longer_a_stranger(channel)
-        channel.reader.limit = frames.CLIENT_FRAME_BYTES
+        channel.trust(frames.CLIENT_FRAME_BYTES)
         channel.send(room.welcome(hello))
         room.members.append(member)
         if hello.role != "list":
@@ -253,3 +255,11 @@ class Admission:
             error = None if task.cancelled() else task.exception()
         if error:
             raise error
+
+
+def _drop_one(channels: list[Channel]) -> None:
+    """The oldest one from the busiest address goes, so that a flood keeps nobody else out."""
+    busiest = Counter(channel.peer for channel in channels).most_common(1)[0][0]
+    oldest = next(channel for channel in channels if channel.peer == busiest)
+    channels.remove(oldest)
+    oldest.close()

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from cachesrv.library.catalogue import Catalogue
 from cachesrv.members.room import NO_INBOX, Room
@@ -11,6 +11,7 @@ from codedcache.coding.need import Kind
 from codedcache.errors import ProtocolError, StorageError, UsageError
 from codedcache.names import as_text
 from codedcache.units import counted
+from codedcache.wire.frames import conform
 from codedcache.wire.messages import Command, Outcome
 
 log = logging.getLogger(__name__)
@@ -19,18 +20,32 @@ _POLL_SECONDS = 0.25
 """`send --wait` gets its progress this often, and at once when an order ends."""
 
 
+class _Row(NamedTuple):
+    where: str
+    clients: str
+    demand: bytes
+
+
+class _Followed(NamedTuple):
+    number: int
+    client: int
+
+
 async def obey(room: Room, command: Command) -> dict[str, Any]:
+    def field(name: str, kind: object) -> Any:
+        return conform(kind, command.fields.get(name))
+
     match command.name:
         case "send":
-            return await _send(room, command.fields["rows"])
+            return await _send(room, field("rows", tuple[_Row, ...]))
         case "follow":
-            return await _follow(room, command.fields["orders"])
+            return await _follow(room, field("orders", tuple[_Followed, ...]))
         case "cancel":
-            return _cancel(room, command.fields["clients"])
+            return _cancel(room, field("clients", str))
         case "forget":
-            return _forget(room, command.fields["clients"])
+            return _forget(room, field("clients", str))
         case "rescan":
-            return await _rescan(room, command.fields["demands"])
+            return await _rescan(room, field("demands", tuple[bytes, ...]))
     raise ProtocolError(f"The server has no command '{command.name}'; upgrade codedcache there.")
 
 

@@ -11,11 +11,11 @@ from concurrent.futures import ThreadPoolExecutor
 from math import inf
 
 from cachesrv.delivery.request import Request
-from cachesrv.library.catalogue import Catalogue
+from cachesrv.library.catalogue import BREATHER, Catalogue
 from cachesrv.members.room import Member, Room
 from codedcache.coding.need import Kind
 from codedcache.errors import CodedCacheError, ProtocolError
-from codedcache.names import as_text
+from codedcache.names import MAX_NAME_BYTES, as_text
 from codedcache.segments import Segment, split_ids
 from codedcache.system.interfaces import datagram_limit
 from codedcache.transport.datagram import MIN_BYTES
@@ -120,11 +120,14 @@ class Session:
             page = await loop.run_in_executor(_LOOKUPS, next, pages)
             if page.problems and not self._hello.level:  # It would take the list for complete.
                 raise CodedCacheError(page.problems[0].describe())
-            self._send_aside(page)
+            if page != BREATHER:
+                self._send_aside(page)
             await self._channel.drain()
             more = page.more
 
     async def _browse(self, ask: m.Browse) -> None:
+        # Folding a query can make it hundreds of times larger.
+        ask = ask._replace(query=ask.query[:MAX_NAME_BYTES])
         catalogue, loop = await self._catalogue(), asyncio.get_running_loop()
         self._send_aside(
             await loop.run_in_executor(_LOOKUPS, lambda: catalogue.browser.browse(ask))

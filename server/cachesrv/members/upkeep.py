@@ -70,8 +70,9 @@ class Records:
 
     def save_now(self, name: str) -> None:
         """For what the operator or a client is about to be told is done. Raises StorageError."""
-        self._saved[name] = record = self._makers[name]()
-        self._writer.submit(self._state.write, name, record).result()
+        record = self._makers[name]()
+        # A write that is under way may yet change what is saved, so the writer compares.
+        self._writer.submit(self._write_if_changed, name, record).result()
 
     def close(self) -> None:
         for name, make in self._makers.items():
@@ -81,10 +82,15 @@ class Records:
 
     def _write(self, name: str, record: dict[str, Any]) -> None:
         try:
-            self._state.write(name, record)
+            self._write_if_changed(name, record)
         except StorageError as error:
             if not self._failing:
                 log.warning("%s", error)
             self._failing = True
         else:
-            self._saved[name], self._failing = record, False
+            self._failing = False
+
+    def _write_if_changed(self, name: str, record: dict[str, Any]) -> None:
+        if record != self._saved[name]:
+            self._state.write(name, record)
+            self._saved[name] = record

@@ -47,13 +47,17 @@ def test_no_feedback_breaks_the_sender(lies):
     assert sender.deadline <= now + 0.25
 
 
-@pytest.mark.parametrize(
-    "feedback", [Feedback(7, 1000, 0, ()), Feedback(7, 1, 1, ((),)), Feedback(7, 1, 1, ((0,) * 3,))]
-)
+@pytest.mark.parametrize("feedback", [Feedback(7, 1, 1, ((),)), Feedback(7, 1, 1, ((0,) * 3,))])
 def test_malformed_feedback_is_refused(feedback):
     sender = started()
     with pytest.raises(ProtocolError):
         sender.on_feedback(0, feedback, run(sender, 0))
+
+
+def test_a_client_that_was_fed_a_forged_sequence_number_moves_to_tcp():
+    sender = started()
+    sender.on_feedback(0, Feedback(7, 1000, 0, ()), run(sender, 0))
+    assert sender.take_messages() == [(0, Route("silent"))]
 
 
 def test_reports_about_other_streams_rounds_passes_and_clients_are_ignored():

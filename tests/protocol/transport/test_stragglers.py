@@ -101,6 +101,13 @@ def test_a_working_client_is_named_only_if_it_is_far_slower(work, named):
     assert result == named
 
 
+@pytest.mark.parametrize(("usual", "hung"), [(0.01, {1, 2}), (1e12, {1})])
+def test_those_that_hang_are_named_however_many_they_are_or_slow_the_rest(usual, hung):
+    backlogs = {0: backlog(usual)} | {client: backlog(1, full=True) for client in hung}
+    assert laggards(backlogs, 9, True) == []
+    assert set(laggards(backlogs, 2, True)) == hung
+
+
 def test_nobody_is_named_while_the_link_is_busy_or_most_are_behind():
     backlogs = {0: backlog(0.01), 1: backlog(1, full=True)}
     assert laggards(backlogs, 10, False) == []

@@ -1,3 +1,4 @@
+import sys
 from typing import get_args, get_origin
 
 import msgpack
@@ -12,6 +13,7 @@ from codedcache.wire.messages import (
     KINDS,
     MAX_LIST,
     Done,
+    Feedback,
     File,
     Find,
     Found,
@@ -68,11 +70,19 @@ def test_every_message_arrives_however_it_is_cut(size, trailing):
     assert repr(read(chunks)) == repr(MESSAGES)  # Equality would ignore the types.
 
 
-def test_the_bytes_of_a_frame_and_its_size():
+def test_the_bytes_of_a_frame():
     assert pack(Done(1, 2)) == b"\0\0\0\x04\x93\x13\x01\x02"
     reader = FrameReader(4)
     reader.feed(pack(Done(1, 2)))
-    assert list(reader) == [(Done(1, 2), 4)]
+    assert [message for message, _ in reader] == [Done(1, 2)]
+
+
+def test_a_message_is_charged_for_its_memory_and_not_its_frame():
+    frame = pack(Feedback(0, 0, 0, (tuple(range(1000, 5000)),) * 10))
+    reader = FrameReader(len(frame))
+    reader.feed(frame)
+    ((message, size),) = reader
+    assert size > sum(sys.getsizeof(number) for row in message.arrivals for number in row)
 
 
 def test_a_reader_can_stop_between_messages():
