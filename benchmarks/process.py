@@ -95,6 +95,10 @@ class Process:
         return len(os.listdir(f"/proc/{self._popen.pid}/fd"))
 
     @property
+    def pid(self) -> int:
+        return self._popen.pid
+
+    @property
     def running(self) -> bool:
         return self._watcher.is_alive()
 

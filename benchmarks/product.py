@@ -111,7 +111,8 @@ class Deployment:
         self.programs = programs
         self.bed = bed
         self.cache = cache
-        self.count = len(bed.lab.clients)
+        self.count = self.min_clients = len(bed.lab.clients)
+        self.options: list[Argument] = []  # More of them for `serve`.
         self.caches = bed.folder / "caches"
         self.invite = ""
         self.server_start_seconds = 0.0
@@ -124,7 +125,8 @@ class Deployment:
         state: list[Argument] = ["--state-dir", folder / "server"]
         argv: list[Argument] = ["serve", self.bed.library.folder, "--host", host.address, *state]
         argv += ["--clients", self.count, "--cache", self.cache, "--report", self._report]
-        argv += ["--min-clients", self.count, "--max-wait", max_wait, "--settle", 0]
+        argv += ["--min-clients", self.min_clients, "--max-wait", max_wait, "--settle", 0]
+        argv += self.options
         with launch("server", host, folder, "cachesrv", *argv, programs=self.programs) as server:
             server.wait_for(lambda: "Listening on" in server.stderr, "'Listening on'", 300)
             self.server_start_seconds = time.monotonic() - server.started
@@ -152,7 +154,7 @@ class Deployment:
             before = host.tx_bytes()
             syncs = [
                 stack.enter_context(self.client(number, "sync", "--json"))
-                for number in range(self.count)
+                for number in range(len(self.bed.lab.clients))
             ]
             wait_all(syncs, server)
             results = [json.loads(sync.stdout) for sync in syncs]

@@ -71,7 +71,7 @@ def small_files(bench: Bench) -> None:
 def _list(deployment: Deployment) -> tuple[Process, Process]:
     """The ended server and `cacheclient ls`."""
     bed = deployment.bed
-    argv = ("cacheclient", "ls", "--invite", deployment.invite)
+    argv = ("cacheclient", "ls", "--recursive", "--invite", deployment.invite)
     with (
         deployment.serving() as server,
         launch("ls", bed.lab.clients[0], bed.folder, *argv) as listing,
