@@ -1,8 +1,10 @@
 import os
 import shutil
+from contextlib import ExitStack
 
 import pytest
 
+from benchmarks.lab import Lab
 from rig import Rig
 
 
@@ -29,3 +31,16 @@ def require():
             (pytest.fail if os.environ.get("REQUIRE_LAB") else pytest.skip)(reason)
 
     return require
+
+
+@pytest.fixture
+def lan(rig, require):
+    """Builds a Lab, on whose hosts the rig then runs its commands."""
+    require(Lab.available())
+    with ExitStack() as stack:
+
+        def build(*arguments, **options):
+            rig.lab = stack.enter_context(Lab(*arguments, **options))
+            return rig.lab
+
+        yield build

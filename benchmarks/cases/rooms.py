@@ -40,14 +40,16 @@ def _send(
     demands_of: Callable[[Library], Demands],
 ) -> None:
     clients, rate, files, size, cache = setting
-    with bench.testbed(clients, None, bench.files(files, size), offloads=rate != "100M") as bed:
-        with room.running(Deployment(bed, cache)) as ours:
-            bed.lab.shape_server(rate)
-            for _ in range(bench.runs):
-                run = bench.record(label, ours.send(demands_of(bed.library)))
-                over = 100 * (run.command_seconds / run.seconds - 1)
-                bench.add(f"{label}: whole command over the report", over, "%", at_most=15)
-                bench.add(f"{label}: the difference", run.command_seconds - run.seconds, "s")
+    with (
+        bench.testbed(clients, None, bench.files(files, size), offloads=rate != "100M") as bed,
+        room.running(Deployment(bed, cache)) as ours,
+    ):
+        bed.lab.shape_server(rate)
+        for _ in range(bench.runs):
+            run = bench.record(label, ours.send(demands_of(bed.library)))
+            over = 100 * (run.command_seconds / run.seconds - 1)
+            bench.add(f"{label}: whole command over the report", over, "%", at_most=15)
+            bench.add(f"{label}: the difference", run.command_seconds - run.seconds, "s")
 
 
 def send(bench: Bench) -> None:

@@ -1,23 +1,8 @@
 """Each process on a host of its own, with the faults of real networks."""
 
-from contextlib import ExitStack
-
 import pytest
 
-from benchmarks.lab import Lab
 from rig import MIB, disk_bytes, until
-
-
-@pytest.fixture
-def lan(rig, require):
-    require(Lab.available())
-    with ExitStack() as stack:
-
-        def build(*arguments, **options):
-            rig.lab = stack.enter_context(Lab(*arguments, **options))
-            return rig.lab
-
-        yield build
 
 
 async def test_the_report_agrees_with_the_kernel(rig, lan):
@@ -140,3 +125,29 @@ async def test_a_rebooted_machine_gets_its_id_back(rig, lan):
     lab.switch.batch("ip", "link set dev port0 master br0")
     again = await (await rig.join(0, names[0])).says("waiting for the delivery")
     await rig.finish([again, await rig.join(1, names[1])], names)
+
+
+async def test_a_deaf_client_is_placed_over_tcp_while_the_others_share(rig, lan):
+    lab, names = lan(3), rig.fill(3, 4 * MIB)
+    await rig.serve("--clients", 3, "--placement", "multicast")
+    lab.block_multicast(2)
+    await rig.sync(0, 1, 2)
+    totals = (await rig.status())["totals"]
+    by_tcp = totals["placement_bytes"] - totals["placement_multicast_bytes"]
+    assert by_tcp == pytest.approx(6 * MIB, rel=0.05)
+    lab.unblock_multicast(2)
+    report = await rig.deliver(names, "--no-sync")
+    assert (report["unicast_bytes"], report["uncached_bytes"]) == (0, 0)
+
+
+async def test_it_moves_to_tcp_where_multicast_crawls_and_not_on_a_shared_slow_link(rig, lan):
+    lab, names = lan(1), [rig.add("large", 24 * MIB), rig.add("small", 4 * MIB)]
+    await rig.serve("--clients", 2, "--min-clients", 1)
+    await rig.sync(0)
+    lab.shape_server("6M")
+    assert (await rig.deliver(names[1:]))["unicast_bytes"] == 0
+    lab.shape_server("100M")
+    lab.shape_multicast("6M")
+    join = await rig.join(0, names[0])
+    await rig.finish([join], names[:1])
+    assert "TCP is faster than multicast" in join.err
