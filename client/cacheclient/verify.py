@@ -4,6 +4,7 @@ from typing import Any
 
 from cacheclient.cache.folder import Cache
 from cacheclient.connection.link import Progress
+from codedcache.system.files import explained
 
 
 def verify_cache(cache: Cache, progress: Progress) -> dict[str, Any]:
@@ -13,6 +14,9 @@ def verify_cache(cache: Cache, progress: Progress) -> dict[str, Any]:
     for store in stores:
         store.refresh()
         damaged += len(store.unreadable) + len(store.check(list(store.slots), progress))
+        if store.trouble:
+            with explained(f"read the cache {store.folder}"):
+                raise store.trouble
         store.retain(store.slots)
     return {
         "cache_dir": str(cache.folder),

@@ -5,6 +5,7 @@ are not synced to disk: what a power cut spoils is found like any other damage, 
 Every method blocks.
 """
 
+import errno
 import os
 import sys
 import threading
@@ -26,6 +27,8 @@ _ABANDONED_SECONDS = 60
 """A temporary file this old belongs to a process that was killed."""
 SHARES_A_PACK = 512
 """Freeing one share rewrites its pack, so packs stay small."""
+_DAMAGE = errno.EIO, errno.EBADMSG, errno.EISDIR
+"""Any other error, such as a lack of descriptors or of permission, says nothing about a pack."""
 
 
 class Store:
@@ -34,7 +37,8 @@ class Store:
         self.slots: dict[bytes, Slot] = {}
         self.size = 0  # Of the shares in `slots`.
         self.ids: dict[bytes, bytes] = {}  # By key, of every share that it has seen.
-        self.unreadable: set[str] = set()
+        self.unreadable: set[str] = set()  # Damaged packs.
+        self.trouble: OSError | None = None  # Why a pack is left out that may well be intact.
         self._packs: dict[str, dict[bytes, Slot]] = {}
         self._lock = threading.RLock()
         self._prefetcher = ThreadPoolExecutor(1, "prefetcher")
@@ -44,13 +48,17 @@ class Store:
         with self._lock, explained(f"read the cache {self.folder}"):
             names = os.listdir(self.folder) if self.folder.is_dir() else []
             known, self._packs, self.unreadable = self._packs, {}, set()
+            self.trouble = None
             for name in sorted(filter(packs.NAME.fullmatch, names)):
                 try:
                     self._packs[name] = known.get(name) or self._read_slots(name)
                 except FileNotFoundError:
                     continue
-                except (StorageError, OSError):
-                    self.unreadable.add(name)
+                except (StorageError, OSError) as error:
+                    if isinstance(error, OSError) and error.errno not in _DAMAGE:
+                        self.trouble = error
+                    else:
+                        self.unreadable.add(name)
             self.slots = {k: slot for pack in self._packs.values() for k, slot in pack.items()}
             self.size = sum(slot.size for slot in self.slots.values())
             self._learn_keys(self.slots)
@@ -116,14 +124,23 @@ class Store:
         done, total = 0, sum(sizes.values())
         for name, size in sizes.items():
             with self._lock:
-                held = self._packs.get(name, {}).keys()
-                if damaged := held - {share.id for share in self._read_intact(name)}:
-                    self._rewrite(name, held - damaged)
-                    lost |= damaged
+                lost |= self._drop_damaged(name)
             done += size
             if progress:
                 progress("Checking", done, total)
         return lost
+
+    def _drop_damaged(self, name: str) -> set[bytes]:
+        held = set(self._packs.get(name, ()))
+        try:
+            intact = {share.id for share in self._read_intact(name)}
+        except OSError as error:
+            self.trouble = error
+            self._forget(name)
+            return held
+        if held - intact:
+            self._rewrite(name, held & intact)
+        return held - intact
 
     def _learn_keys(self, ids: Iterable[bytes]) -> None:
         self.ids.update((segment_id[:KEY_BYTES], segment_id) for segment_id in ids)
@@ -139,17 +156,26 @@ class Store:
         try:
             with open(self.folder / name, "rb") as file:
                 return packs.read_intact(name, file)
-        except (StorageError, OSError):
+        except (StorageError, FileNotFoundError):
+            return []
+        except OSError as error:
+            if error.errno not in _DAMAGE:
+                raise
             return []
 
     def _rewrite(self, name: str, keep: set[bytes]) -> None:
         if keep:
-            self.add([share for share in self._read_intact(name) if share.id in keep])
+            with explained(f"read the cache {self.folder}"):
+                shares = self._read_intact(name)
+            self.add([share for share in shares if share.id in keep])
         self._remove(name)
 
     def _remove(self, name: str) -> None:
         with explained(f"write to the cache {self.folder}"):
             (self.folder / name).unlink(missing_ok=True)
+        self._forget(name)
+
+    def _forget(self, name: str) -> None:
         for key, slot in self._packs.pop(name, {}).items():
             if self.slots.get(key) == slot:
                 del self.slots[key]
