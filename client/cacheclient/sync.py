@@ -44,6 +44,9 @@ class Sync:
                 raise CodedCacheError(f"{placement.unavailable} The cache is kept as it is.")
             if placement.unavailable:
                 log.warning("%s The cache is kept as it is.", placement.unavailable)
+            elif placement.lacking_bytes:
+                lacking = format_size(placement.lacking_bytes)
+                log.warning("The server can't send %s of the shares yet; see its log.", lacking)
             return {
                 "id": access.client,
                 "cache_dir": str(link.cache.folder),

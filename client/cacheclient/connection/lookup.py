@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 _DEMANDS_A_MESSAGE = 200
 """So many of the longest names fit a frame."""
 _PAUSE_SECONDS = 0.25
+_NEWCOMER_SECONDS = 4
+"""A file that was just copied in has settled by then. A long copy must not hold up its folder."""
 
 
 @dataclass
@@ -33,6 +35,7 @@ class Matches:
     folders: list[bytes] = field(default_factory=list)  # The empty ones.
     problems: list[Problem] = field(default_factory=list)
     unmatched: list[Unmatched] = field(default_factory=list)
+    settling: list[bytes] = field(default_factory=list)  # A released server names none.
 
     @property
     def missing(self) -> list[Unmatched]:
@@ -53,28 +56,41 @@ async def find(link: Link, demands: Sequence[bytes], *, strict: bool = True) -> 
 
     If `strict`, a demand that matches nothing is an error.
     """
-    deadline, told = time.monotonic() + link.access.patience, ""
+    started, told = time.monotonic(), ""
     while True:
         matches = await ask(link, demands)
         if strict and matches.missing:
             raise CodedCacheError(no_such_file(matches.missing[0]))
-        settling = [each for each in matches.unmatched if each.settling]
+        awaited = [each.demand for each in matches.unmatched if each.settling]
+        settling = matches.settling or awaited
         away = [problem for problem in matches.problems if problem.passing]
-        if settling:
-            name = names.as_text(settling[0].demand) or "the library"
-            notice = f"Waiting for the server to finish writing or hashing {name}."
-        elif away and not matches.files:
+        patience = link.access.patience
+        if away and not matches.files and not awaited:
             notice = f"{away[0].describe()} Waiting for it."
+        elif settling:
+            notice = f"Waiting for the server to finish writing or hashing {_shown(settling)}."
+            patience = patience if awaited else min(patience, _NEWCOMER_SECONDS)
         else:
             return matches
-        if time.monotonic() > deadline:
-            if not settling:
-                return matches
-            raise CodedCacheError(f"The server is still writing or hashing {name}; try later.")
+        if time.monotonic() - started > patience:
+            if awaited and not matches.files:
+                what = _shown(settling)
+                raise CodedCacheError(f"The server is still writing or hashing {what}; try later.")
+            if awaited:
+                cause = "the server is still writing or hashing it"
+                matches.problems += [Problem(name, cause, True) for name in settling]
+            elif settling:
+                log.warning("Leaving out %s, which the server is still adding.", _shown(settling))
+            return matches
         if notice != told:
             told = notice
             log.info("%s", notice)
         await asyncio.sleep(_PAUSE_SECONDS)
+
+
+def _shown(some: Sequence[bytes]) -> str:
+    first = names.as_text(some[0]) or "the library"
+    return f"{first} and other files" if some[1:] else first
 
 
 async def ask(link: Link, demands: Sequence[bytes]) -> Matches:
@@ -98,6 +114,7 @@ async def ask(link: Link, demands: Sequence[bytes]) -> Matches:
             more = page.more
         matches.unmatched += page.unmatched
         matches.problems += page.problems
+        matches.settling += page.settling
     found = sorted(files.keys() | folders)
     for name in found:
         names.split_name(name)

@@ -105,6 +105,7 @@ class Found(NamedTuple):
     more: bool
     problems: tuple[Problem, ...] = ()
     folders: tuple[bytes, ...] = ()  # The empty ones, which no file's name implies.
+    settling: tuple[bytes, ...] = ()  # Matches that are still being written or hashed.
 
 
 class Browse(NamedTuple):

@@ -15,8 +15,8 @@ from codedcache.wire.messages import MAX_LIST, File, Found, Problem, Signed, Unm
 
 _PAGE_BYTES = 1 << 19
 """Of names and ids in one answer, so that other messages are not held up behind it."""
-_MOST_PROBLEMS = 200
-"""Named in one answer. Any one of them makes a fetch fail."""
+_MOST_PROBLEMS = 100
+"""Named in one answer, as are so many files that are settling. Any one makes a fetch fail."""
 _TURN_SECONDS = 0.02
 """Demands are matched for this long at a time, so that slow patterns hold up nobody else."""
 BREATHER = Found((), (), more=True)
@@ -118,12 +118,15 @@ class Catalogue:
                 near = [] if unmatched or exact else self.near(demand)
                 unmatched.append(Unmatched(demand, tuple(near), settling=False))
         yield from self._pages(chosen)
-        yield Found((), tuple(unmatched), False, tuple(problems)[:_MOST_PROBLEMS])
+        young = tuple(self._young(chosen)[:_MOST_PROBLEMS])
+        yield Found((), tuple(unmatched), False, tuple(problems)[:_MOST_PROBLEMS], (), young)
+
+    def _young(self, matches: Iterable[bytes]) -> list[bytes]:
+        return sorted(n for n in self.settling.intersection(matches) if not self.problem(n))
 
     def _awaited(self, matches: Sequence[bytes]) -> bool:
         """A fetch waits for a file that is being rewritten, and for new ones if it has no other."""
-        settling = [n for n in self.settling.intersection(matches) if not self.problem(n)]
-        if not settling:
+        if not (settling := self._young(matches)):
             return False
         return any(name in self.files for name in settling) or not any(map(self.serves, matches))
 
