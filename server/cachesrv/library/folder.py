@@ -8,14 +8,14 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from io import FileIO
 from pathlib import Path
 
 from cachesrv.library import scan
 from cachesrv.library.catalogue import Catalogue, Entry
 from cachesrv.library.index import Index
-from cachesrv.library.outages import Failure, absent_folders, covering, problem_from
+from cachesrv.library.outages import Failure, absent_folders, covering, is_unmounted, problem_from
 from cachesrv.library.scan import Stamp, Terrain
 from codedcache.names import as_text
 from codedcache.segments import Segment, cut, digest
@@ -65,12 +65,12 @@ class Library:
             self._survey()
             self.surveyed_at, self.survey_seconds = started, time.monotonic() - started
 
-    def rescan(self, names: Iterable[bytes]) -> None:
-        """Hashes these files again, and takes the disks that are away as gone for good."""
+    def rescan(self, names: Iterable[bytes], folders: Iterable[bytes]) -> None:
+        """Hashes these files again, and believes what it sees in those folders and below."""
         with self._lock:
             self._doubted.update(names)
-            self._failures, self._marks = {}, {}
-            self._survey()
+            self._failures = {}
+            self._survey(dict.fromkeys(folders, True))
 
     def hash_settled(self, progress: Callable[[str, int, int], None] | None = None) -> None:
         """Adds the files that have stopped changing."""
@@ -125,7 +125,7 @@ class Library:
         self.surveyed_at = 0.0
         return None
 
-    def _survey(self) -> None:
+    def _survey(self, believed: Mapping[bytes, bool] | None = None) -> None:
         old, now = self.catalogue.files, time.time()
         doubted, self._doubted = self._doubted, set()
         files: dict[bytes, Entry] = {}
@@ -140,7 +140,7 @@ class Library:
             if not entry or entry.stamp != stamp or name in doubted or name in self._unhashed:
                 before, changed_at = self._unhashed.get(name, (None, stamp.ctime_ns / 1e9))
                 unhashed[name] = stamp, min(now, changed_at) if before in (None, stamp) else now
-        self._note_absences(terrain)
+        self._note_absences(terrain, believed or {})
         if self._absent:
             files |= {n: old[n] for n in old.keys() - files.keys() if covering(self._absent, n)}
         # A rename changes only the last field of the stamp.
@@ -158,10 +158,12 @@ class Library:
         }
         self._publish(files, renamed)
 
-    def _note_absences(self, terrain: Terrain) -> None:
-        self._absent = absent_folders(self._marks, terrain)
+    def _note_absences(self, terrain: Terrain, believed: Mapping[bytes, bool]) -> None:
+        before = {name: mark for name, mark in self._marks.items() if not covering(believed, name)}
+        had_files = bool(self.catalogue.files) and b"" not in believed
+        self._absent = absent_folders(before, had_files, terrain)
         self._empty = terrain.empty - self._absent.keys() - {b""}
-        away = {name: mark for name, mark in self._marks.items() if covering(self._absent, name)}
+        away = {name: mark for name, mark in before.items() if covering(self._absent, name)}
         # The mark of an empty folder would make it seem unmounted if it were made anew.
         marks = {n: mark for n, mark in terrain.folders.items() if n not in terrain.empty} | away
         if marks != self._marks:
@@ -239,6 +241,9 @@ class Library:
 
 def _log_problems(before: dict[bytes, Problem], now: dict[bytes, Problem]) -> None:
     for name in sorted(now.keys() - before.keys())[:_LOGGED_PROBLEMS]:
-        log.warning("%s Caches keep their shares of it.", now[name].describe())
+        advice = (
+            "; if it is gone for good, run `cachesrv rescan`" if is_unmounted(now[name]) else ""
+        )
+        log.warning("%s Caches keep their shares of it%s.", now[name].describe(), advice)
     if before and not now:
         log.info("All of the library can be read again.")

@@ -28,9 +28,10 @@ class Index:
     def load(self) -> dict[bytes, Entry]:
         try:
             return self._load()
-        except (sqlite3.Error, ValueError, TypeError, ProtocolError) as error:
+        except (sqlite3.Error, OSError, ValueError, TypeError, ProtocolError) as error:
             log.warning("%s is damaged (%s), so the library is hashed again.", self._path, error)
-            self._path.unlink(missing_ok=True)
+            with suppress(OSError):
+                self._path.unlink()
             return {}
 
     def save(self, changed: Mapping[bytes, Entry], removed: Iterable[bytes]) -> None:

@@ -4,11 +4,15 @@ A cache takes nights to fill, so where the two look alike the answer is "can't b
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 from cachesrv.library.scan import Mark, Stamp, Terrain
 from codedcache.wire.messages import Problem
 
+T = TypeVar("T")
+
+_EMPTY = "its folder is empty, so its disk may not be mounted"
+_UNMOUNTED = "its disk is not mounted"
 _FIRST_PAUSE = 0.5
 _LONGEST_PAUSE = 60.0
 """Between tries to read a file. Each try can stall on a failing disk, so the pause doubles."""
@@ -32,20 +36,29 @@ def problem_from(name: bytes, error: OSError) -> Problem:
     return Problem(name, error.strerror or "unreadable", not isinstance(error, PermissionError))
 
 
-def covering(problems: Mapping[bytes, Problem], name: bytes) -> Problem | None:
-    """The problem of that name, or of a folder above it."""
-    while name and name not in problems:
+def is_unmounted(problem: Problem) -> bool:
+    """Only these are guesses, which the operator can overrule."""
+    return problem.cause in (_EMPTY, _UNMOUNTED)
+
+
+def covering(by_name: Mapping[bytes, T], name: bytes) -> T | None:
+    """What is recorded for that name, or for a folder above it."""
+    while name and name not in by_name:
         name = name.rpartition(b"/")[0]
-    return problems.get(name)
+    return by_name.get(name)
 
 
-def absent_folders(before: Mapping[bytes, Mark], terrain: Terrain) -> dict[bytes, Problem]:
+def absent_folders(
+    before: Mapping[bytes, Mark], had_files: bool, terrain: Terrain
+) -> dict[bytes, Problem]:
     """What a walk could not see. `before` has the marks of the folders that held something."""
     problems = {name: problem_from(name, error) for name, error in terrain.errors.items()}
-    if b"" in terrain.empty:
-        problems[b""] = Problem(b"", "its folder is empty, so its disk may not be mounted", True)
+    if b"" in terrain.empty and had_files:
+        problems[b""] = Problem(b"", _EMPTY, True)
     for name, old in sorted(before.items()):
         new = terrain.folders.get(name)
+        if not name and not had_files:  # There is nothing that could be away.
+            continue
         unmounted = (
             old.mounted
             and not (new and new.mounted)
@@ -54,5 +67,5 @@ def absent_folders(before: Mapping[bytes, Mark], terrain: Terrain) -> dict[bytes
         # Deleting a folder's files leaves its inode; taking away a bind mount does not.
         swapped = name in terrain.empty and new != old
         if (unmounted or swapped) and not covering(problems, name):
-            problems[name] = Problem(name, "its disk is not mounted", True)
+            problems[name] = Problem(name, _UNMOUNTED, True)
     return problems

@@ -37,9 +37,10 @@ class Stamp(NamedTuple):
     def of(cls, status: os.stat_result) -> "Stamp":
         # Windows makes up an execute bit from the name, and only where it is given one.
         executable = bool(status.st_mode & stat.S_IXUSR) and not _WINDOWS
-        mtime_ns, ctime_ns = (
-            max(-_MOST, min(_MOST, x)) for x in (status.st_mtime_ns, status.st_ctime_ns)
-        )
+        ctime_ns = status.st_ctime_ns
+        if _WINDOWS:  # From Python 3.12, `stat` and `fstat` mean different things by ctime there.
+            ctime_ns = getattr(status, "st_birthtime_ns", ctime_ns)
+        mtime_ns, ctime_ns = (max(-_MOST, min(_MOST, x)) for x in (status.st_mtime_ns, ctime_ns))
         return cls(status.st_size, mtime_ns, status.st_ino % (1 << 64), executable, ctime_ns)
 
 
@@ -60,9 +61,15 @@ class Terrain:
 
 
 def check_folder(root: Path) -> None:
-    if not root.is_dir():
-        problem = "is not a folder" if root.exists() else "does not exist"
-        raise UsageError(f"The library {root} {problem}; give the folder that holds the files.")
+    try:
+        if stat.S_ISDIR(os.stat(root).st_mode):
+            return
+        problem = "is not a folder"
+    except OSError as error:
+        if error.errno not in _NOTHING_THERE:
+            raise UsageError(f"Can't read the library {root}: {error.strerror}.") from None
+        problem = "does not exist"
+    raise UsageError(f"The library {root} {problem}; give the folder that holds the files.")
 
 
 def library_sizes(root: Path) -> dict[bytes, int]:
@@ -94,7 +101,7 @@ def walk(
             name, path = prefix + entry.name, entry.path
             try:
                 encoded = as_bytes(name)
-                if entry.is_symlink():
+                if _is_link(entry):
                     path = _inside(top, path)
                 # On Windows a listing has no inodes, and can be out of date.
                 status = os.stat(path) if _WINDOWS else entry.stat()
@@ -117,22 +124,55 @@ def walk(
                 notice(name, "it links back to a folder above it")
             else:
                 folders.append((path, name + "/", (*ancestors, path)))
+    _check_mounts(top, terrain)
+
+
+def _check_mounts(top: str, terrain: Terrain) -> None:
+    """A disk that is unmounted in the middle of a walk would seem to have lost its other files."""
+    for name, mark in terrain.folders.items():
+        if mark.mounted or not name:
+            try:
+                if _mark(os.path.realpath(os.path.join(top, os.fsdecode(name)))) != mark:
+                    raise OSError(errno.ENODEV, "its disk is not mounted")
+            except OSError as error:
+                terrain.errors[name] = error
+
+
+def _mark(folder: str) -> Mark:
+    own, above = os.stat(folder), os.stat(os.path.dirname(folder))
+    return Mark(own.st_ino % _MOST, own.st_dev != above.st_dev)
 
 
 def _entries(folder: str, name: bytes, terrain: Terrain) -> list[os.DirEntry[str]]:
     try:
-        own, above = os.stat(folder), os.stat(os.path.dirname(folder))
+        mark = _mark(folder)
         with os.scandir(folder) as listing:
-            entries = [entry for entry in listing if not entry.name.startswith(".")]
+            entries = [entry for entry in listing if not _is_hidden(entry)]
     except OSError as error:
         deleted = name and error.errno in _NOTHING_THERE
         if not deleted and os.path.basename(folder) not in _DISKS_OWN:
             terrain.errors[name] = error
         return []
-    terrain.folders[name] = Mark(own.st_ino % _MOST, own.st_dev != above.st_dev)
+    terrain.folders[name] = mark
     if not entries:
         terrain.empty.add(name)
     return entries
+
+
+def _is_hidden(entry: os.DirEntry[str]) -> bool:
+    marked = False
+    if sys.platform == "win32":
+        attributes = entry.stat(follow_symlinks=False).st_file_attributes
+        marked = bool(attributes & stat.FILE_ATTRIBUTE_HIDDEN)
+    return marked or entry.name.startswith(".")
+
+
+def _is_link(entry: os.DirEntry[str]) -> bool:
+    junction = False
+    if sys.platform == "win32":
+        tag = entry.stat(follow_symlinks=False).st_reparse_tag
+        junction = tag == stat.IO_REPARSE_TAG_MOUNT_POINT
+    return junction or entry.is_symlink()
 
 
 def _inside(top: str, link: str) -> str:

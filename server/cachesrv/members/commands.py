@@ -146,9 +146,10 @@ async def _rescan(room: Room, demands: list[bytes]) -> dict[str, Any]:
     catalogue = await stock.fresh_catalogue()
     names: set[bytes] = set()
     for demand in demands:
-        if not catalogue.problem(demand):
+        if demand and not catalogue.problem(demand):
             _check_demand(catalogue, demand)
         names.update(catalogue.files.keys() & catalogue.select(demand))
-    await asyncio.to_thread(stock.library.rescan, names)
+    folders = [name for demand in demands for name in (demand, *catalogue.select(demand))]
+    await asyncio.to_thread(stock.library.rescan, names, folders)
     catalogue = await stock.fresh_catalogue()
     return {"files": len(names & catalogue.settling)}

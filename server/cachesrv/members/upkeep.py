@@ -22,6 +22,7 @@ _SAVE_SECONDS = {"orders": 0.5, "totals": 5, "machines": 30, "requests": 30}
 async def follow_secret(state: State, admission: Admission, room: Room) -> None:
     """A secret that can't be read may have been rotated, so then nobody stays."""
     secret: bytes | None = state.secret("invite")
+    known = secret
     while True:
         await asyncio.sleep(_SECRET_SECONDS)
         before = secret
@@ -32,8 +33,11 @@ async def follow_secret(state: State, admission: Admission, room: Room) -> None:
             if before:
                 log.error("%s Nobody is let in until that is mended.", error)
         if secret != before:
-            if secret:
+            if secret and secret != known:
                 log.info("The invite has changed; clients with the old one are shut out.")
+            elif secret:
+                log.info("The secrets can be read again.")
+            known = secret or known
             admission.enforce(secret)
             if room.dispatcher.stream:
                 room.dispatcher.stream.rekey = True

@@ -91,7 +91,7 @@ class Stock:
         if self.holdings.ranked.version != before.version:
             self._earlier.append((before.version, before.segments))
             self.on_change()
-        elif before.catalogue.problems.keys() - catalogue.problems.keys():
+        elif before.catalogue.problems.keys() != catalogue.problems.keys():
             self.on_change()
 
     async def watch(self) -> None:
