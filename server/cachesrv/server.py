@@ -116,7 +116,8 @@ class Server:
         stack.callback(transmitter.socket.close)
         self._append_report("")
 
-        given, requests = self._given_popularity(sizes, remembered), state.read("requests")
+        given = self._given_popularity(sizes, remembered)
+        requests = state.read_if_intact("requests")
         counts = stored_counts(requests) if settings.replan else {}
         popularity = trusted_popularity(sizes, counts) or given
         stored = keep_plan(state, settings, sizes, popularity)
@@ -127,8 +128,7 @@ class Server:
             raise UsageError(f"--min-clients must be from 1 to {ids}, not {min_clients}.")
         log.info("Plan: %s", plan.describe())
         port, self.local = listener.getsockname()[1], network.local
-        bound = network.bind if network.host == settings.host else network.host
-        state.write("address", {"host": network.host, "port": port, "bound": bound})
+        startup.save_address(network, port, settings, state)
         remembered.save(settings, self._root)
 
         prefer = [names.normalise(names.as_bytes(pattern)) for pattern in settings.prefer or ()]
@@ -143,7 +143,7 @@ class Server:
             source,
             transmitter,
             max_rate,
-            Totals.from_record(state.read("totals") or {}),
+            Totals.from_record(state.read_if_intact("totals") or {}),
         )
         self._room = room = Room(
             dispatcher,
@@ -162,7 +162,7 @@ class Server:
             dispatcher.run(self._on_report, self._progress),
             accept_forever(listener, admission.protocol),
             follow_secret(state, admission, room),
-            startup.follow_address(network, settings, state.fingerprint()),
+            startup.follow_address(network, settings, state),
             records.keep(),
             self._rate.follow(dispatcher.totals),
             self._adviser.follow(),
@@ -206,13 +206,13 @@ class Server:
             counts = read_popularity(Path(path), sizes)
         except UsageError as error:
             if path != remembered.get("popularity") or not (
-                record := self._state.read("popularity")
+                record := self._state.read_if_intact("popularity")
             ):
                 raise
             if sizes:
                 log.warning("%s Its counts from the last start are used.", error)
             return stored_counts(record)
-        self._state.write(
+        self._state.update(
             "popularity", {"counts": {names.as_text(k): x for k, x in counts.items()}}
         )
         return counts

@@ -3,6 +3,7 @@
 import errno
 import ipaddress
 import socket
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from cachesrv.setup.settings import Settings
@@ -62,12 +63,13 @@ class Network(NamedTuple):
         )
 
 
-def choose_network(settings: Settings, fingerprint: bytes) -> Network:
+def choose_network(settings: Settings, fingerprint: bytes, usual: Sequence[str] = ()) -> Network:
+    """`usual` names the interfaces that a server on every address has used, earliest first."""
     given = (settings.host or DEFAULT_HOST).removeprefix("[").removesuffix("]")
     bind = host = _resolve(given)
     named = _named(settings.interface) if settings.interface is not None else None
     if ipaddress.ip_address(bind).is_unspecified:
-        home = named or _only_lan(family_of(bind))
+        home = named or _only_lan(family_of(bind), usual)
         host = _address_on(home, family_of(bind))
     elif found := interface_of(bind):
         home = found
@@ -127,9 +129,11 @@ def _named(name: str) -> Interface:
     raise NoAddress(f"There is no interface '{name}' with an address; choose from {_choices()}.")
 
 
-def _only_lan(family: int) -> Interface:
+def _only_lan(family: int, usual: Sequence[str]) -> Interface:
     usable = [each for each in interfaces() if each.address(family)]
     usable = [each for each in usable if not each.loopback] or usable
+    if known := [each for name in usual for each in usable if each.name == name]:
+        return known[0]  # A VPN or a bridge for containers may have come since.
     if len(usable) != 1:
         raise NoAddress(
             f"Multicast goes out on one interface; give --host or --interface: {_choices()}."

@@ -3,12 +3,15 @@
 They are the ones that caches and invites depend on. `stored_plan` keeps those of the scheme.
 """
 
+import logging
 import os
 from dataclasses import replace
 from pathlib import Path
 
 from cachesrv.setup.settings import Settings
 from cachesrv.setup.state import State
+
+log = logging.getLogger(__name__)
 
 NONE = "none"
 """Clears a remembered option."""
@@ -51,4 +54,11 @@ class Remembered:
 
     def save(self, settings: Settings, library: Path) -> None:
         values = {name: getattr(settings, name) for name in (*_OTHERS, *_OF_THE_HOST)}
-        self._state.write("options", values | {"library": os.path.abspath(library)})
+        path, before = os.path.abspath(library), self._record.get("library")
+        if before and before != path:
+            log.warning(
+                "The library was %s, and is now %s. Caches will free the shares of files that "
+                "it lacks: a one-off `sync` at once, and others after a day.",
+                *(before, path),
+            )
+        self._state.update("options", values | {"library": path})

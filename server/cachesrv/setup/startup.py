@@ -3,15 +3,19 @@
 import asyncio
 import logging
 import socket
+from contextlib import suppress
+from functools import partial
 
 from cachesrv.setup.network import DEFAULT_PORT, Network, NoAddress, choose_network
 from cachesrv.setup.remembered import Remembered
 from cachesrv.setup.settings import Settings
 from cachesrv.setup.state import State
-from codedcache.errors import CodedCacheError
+from codedcache.errors import CodedCacheError, UsageError
+from codedcache.system.interfaces import interface_of
 
 log = logging.getLogger(__name__)
 
+_EVERY_ADDRESS = "0.0.0.0", "::"
 _LOOK_SECONDS = 1.0
 _FOLLOW_SECONDS = 2.0
 """A name is looked up again this often, which is little for a resolver and soon for a room."""
@@ -20,10 +24,11 @@ _FOLLOW_SECONDS = 2.0
 async def wait_for_network(settings: Settings, state: State, remembered: Remembered) -> Network:
     """An address that has worked before is waited for. Any other is likely a typing mistake."""
     told = False
+    choose = partial(choose_network, settings, state.fingerprint(), _usual_interfaces(state))
     while True:
         try:
-            network = await asyncio.to_thread(choose_network, settings, state.fingerprint())
-            if not (network.local and network.bind in ("0.0.0.0", "::") and _was_on_a_lan(state)):
+            network = await asyncio.to_thread(choose)
+            if not (network.local and network.bind in _EVERY_ADDRESS and _was_on_a_lan(state)):
                 return network
             problem = "No interface but loopback has an address."
         except NoAddress as error:
@@ -55,22 +60,55 @@ def listen(network: Network, settings: Settings, state: State) -> socket.socket:
     return listener
 
 
-async def follow_address(network: Network, settings: Settings, fingerprint: bytes) -> None:
+def save_address(network: Network, port: int, settings: Settings, state: State) -> None:
+    bound = network.bind if network.host == settings.host else network.host
+    usual = _usual_interfaces(state)
+    if network.bind in _EVERY_ADDRESS and not network.local:
+        name = network.interface.name
+        usual = list(dict.fromkeys([name, *usual] if settings.interface else [*usual, name]))
+    state.update("address", {"host": network.host, "port": port, "bound": bound, "usual": usual})
+
+
+async def follow_address(network: Network, settings: Settings, state: State) -> None:
     """Raises once the address to serve on is another one. One that is only away may come back."""
+    source, was_gone = network.group.source, False
+    choose = partial(choose_network, settings, state.fingerprint(), _usual_interfaces(state))
     while True:
         await asyncio.sleep(_FOLLOW_SECONDS)
         try:
-            now = await asyncio.to_thread(choose_network, settings, fingerprint)
-        except (CodedCacheError, OSError):
+            home = await asyncio.to_thread(interface_of, source)
+        except OSError:  # Listing the interfaces takes a descriptor.
             continue
-        gone = network.group.source not in now.interface.addresses
-        if not now.local and (
-            gone or now.bind != network.bind or now.interface.number != network.interface.number
-        ):
-            raise CodedCacheError(
-                f"The server's address has changed from {network.group.source} to "
-                f"{now.group.source}; start it again. Renew the invites, unless --host is a name."
+        with suppress(UsageError, OSError):
+            _check_unmoved(network, await asyncio.to_thread(choose))
+        if not home and not was_gone:
+            log.warning(
+                "This machine no longer has the address %s, so no client can connect. Waiting "
+                "for it; if it has changed for good, start again with another --host.",
+                source,
             )
+        elif home and was_gone:
+            log.info("The address %s is back.", source)
+        was_gone = not home
+
+
+def _check_unmoved(before: Network, now: Network) -> None:
+    if now.local:
+        return
+    if before.group.source not in now.interface.addresses or now.bind != before.bind:
+        raise CodedCacheError(
+            f"The server's address has changed from {before.group.source} to "
+            f"{now.group.source}; start it again. Renew the invites, unless --host is a name."
+        )
+    if now.interface.number != before.interface.number:
+        raise CodedCacheError(
+            f"The interface {now.interface.name} was set up anew; start the server again."
+        )
+
+
+def _usual_interfaces(state: State) -> list[str]:
+    usual = (state.read("address") or {}).get("usual")
+    return list(map(str, usual)) if isinstance(usual, list) else []
 
 
 def _was_on_a_lan(state: State) -> bool:

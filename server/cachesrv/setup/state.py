@@ -2,14 +2,19 @@
 
 import datetime
 import hashlib
+import json
+import logging
 import os
 import ssl
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from codedcache.errors import CodedCacheError, StorageError
 from codedcache.system import files
 from codedcache.wire.invite import SECRET_BYTES, Invite
+
+log = logging.getLogger(__name__)
 
 FORMAT = 1
 
@@ -46,6 +51,21 @@ class State:
 
     def read(self, name: str, **kinds: type) -> dict[str, Any] | None:
         return files.read_record(self.folder / f"{name}.json", FORMAT, **kinds)
+
+    def read_if_intact(self, name: str, **kinds: type) -> dict[str, Any] | None:
+        """For a record that the server can do without."""
+        try:
+            return self.read(name, **kinds)
+        except files.Damaged:
+            log.warning("%s.json in %s is damaged, so it starts afresh.", name, self.folder)
+            return None
+
+    def update(self, name: str, fields: dict[str, Any]) -> None:
+        """Writes only what has changed, so that a full disk stops no start."""
+        with suppress(StorageError):
+            if self.read(name) == json.loads(json.dumps({"format": FORMAT, **fields})):
+                return
+        self.write(name, fields)
 
     def write(self, name: str, fields: dict[str, Any]) -> None:
         with files.explained(f"write to the state folder {self.folder}"):

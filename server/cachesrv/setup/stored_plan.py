@@ -94,7 +94,7 @@ def keep_plan(
     state: State, settings: Settings, sizes: Mapping[bytes, int], popularity: Mapping[bytes, float]
 ) -> StoredPlan:
     """`sizes` is empty if the library can't be read just now."""
-    stored, earlier = _read(state, "plan"), _read(state, "earlier-plan")
+    stored, earlier = _read(state, "plan"), _read_earlier(state)
     options = _merged(settings, stored)
     if stored and not settings.replan:
         # A file's array may have been edited, so naming the file again reads it again.
@@ -160,6 +160,10 @@ def _adopt(
         state.write("earlier-plan", old.to_record())
     state.write("plan", new.to_record())
     return new
+
+
+def _read_earlier(state: State) -> StoredPlan | None:
+    return _read(state, "earlier-plan") if state.read_if_intact("earlier-plan") else None
 
 
 def _read(state: State, name: str) -> StoredPlan | None:
