@@ -12,6 +12,7 @@ from pathlib import Path
 
 KIB, MIB = 1 << 10, 1 << 20
 BIN = Path(sys.executable).parent
+WINDOWS = sys.platform == "win32"
 
 
 async def until(condition, seconds=90):
@@ -24,7 +25,7 @@ async def until(condition, seconds=90):
 def tree(folder):
     """Every file under a folder, hidden ones too."""
     paths = (path for path in Path(folder).rglob("*") if path.is_file())
-    return {str(path.relative_to(folder)): path.read_bytes() for path in paths}
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
 
 
 def disk_bytes(folder, pattern="*"):
@@ -84,11 +85,15 @@ class Command:
         return self
 
     async def stop(self):
+        if WINDOWS:  # It has no signal that asks one process to end.
+            await self.kill()
+            return self
         self.send(signal.SIGTERM)
         return await self.ends()
 
     async def kill(self):
-        self.send(signal.SIGKILL)
+        with suppress(ProcessLookupError):
+            self.process.kill()
         await self.process.wait()
 
 
@@ -102,6 +107,7 @@ class Rig:
         self.state = folder / "state"
         self.report = folder / "report.jsonl"
         self.lab = None
+        self.prefix = ()  # Goes before every command.
         self.env = {k: v for k, v in os.environ.items() if not k.startswith("CODEDCACHE_")}
         self.env["CODEDCACHE_HOME"] = str(folder / "home")
         self._commands = []
@@ -122,7 +128,8 @@ class Rig:
         return self.folder / f"cache-{client}"
 
     async def start(self, program, *arguments, host=None, prefix=(), **env):
-        argv = [*map(str, (*prefix, BIN / program, *arguments))]
+        command = [sys.executable, "-m", program] if WINDOWS else [BIN / program]
+        argv = [*map(str, (*self.prefix, *prefix, *command, *arguments))]
         logs = [self.folder / f"{len(self._commands)}-{os.urandom(4).hex()}.{k}" for k in "oe"]
         with logs[0].open("w") as out, logs[1].open("w") as err:
             process = await asyncio.create_subprocess_exec(
