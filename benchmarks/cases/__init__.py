@@ -1,6 +1,6 @@
 """Every case, by group, in the order in which they run."""
 
-from benchmarks.cases import network, race, rooms, scale, schemes, service, term
+from benchmarks.cases import network, race, rooms, scale, schemes, service, term, viewers
 
 GROUPS = {
     "race": race.CASES,
@@ -9,5 +9,6 @@ GROUPS = {
     "scale": scale.CASES,
     "network": network.CASES,
     "service": service.CASES,
+    "watching": viewers.CASES,
     "schemes": schemes.CASES,
 }

@@ -1,0 +1,160 @@
+"""A video player without a picture: it reads over HTTP as one does, and keeps its waits.
+
+It buffers a little before it plays, and reads only so far ahead. It stalls when it has played all
+that it has, and then buffers again. Every byte is compared with the library's file.
+"""
+
+import asyncio
+import socket
+import time
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from benchmarks.library import KIB
+from benchmarks.namespace import Namespace
+from benchmarks.process import BenchError
+
+START_SECONDS = 2
+"""Of video in hand before it plays."""
+_READ_BYTES = 64 * KIB
+
+
+class Habits(NamedTuple):
+    ahead: float = 10  # The most seconds of video that it holds.
+    step: int | None = None  # The bytes that it asks for at a time, or all the rest.
+    socket_bytes: int | None = 128 * KIB  # Left to itself the kernel may hold seconds more.
+
+
+class Playback:
+    """The clock of one stretch of video. Positions are in seconds from its start."""
+
+    def __init__(self, length: float, now: float, ahead: float) -> None:
+        self.length = length
+        self._ahead = ahead
+        self.held = 0.0
+        self.waits: list[float] = []  # The first is before play, and the others are stalls.
+        self._waiting_since: float | None = now
+        self._waiting_at = 0.0
+        self._origin = 0.0  # While it plays, the time that position 0 stands for.
+
+    def receive(self, seconds: float, now: float) -> None:
+        self._notice_stall(now)
+        self.held += seconds
+        enough = min(self.length, self._waiting_at + START_SECONDS)
+        if self._waiting_since is not None and self.held >= enough:
+            self.waits.append(now - self._waiting_since)
+            self._waiting_since, self._origin = None, now - self._waiting_at
+
+    def stop(self, now: float) -> None:
+        """A wait that is cut short counts as far as it got."""
+        self._notice_stall(now)
+        if self._waiting_since is not None:
+            self.waits.append(now - self._waiting_since)
+
+    @property
+    def next_read(self) -> float:
+        return self._origin + self.held - self._ahead if self._waiting_since is None else 0
+
+    @property
+    def end(self) -> float | None:
+        """When it will have played, once nothing can stall it."""
+        return self._origin + self.length if self.held >= self.length else None
+
+    def _notice_stall(self, now: float) -> None:
+        ran_out = self._origin + self.held
+        if self._waiting_since is None and self.held < self.length and now > ran_out:
+            self._waiting_since, self._waiting_at = ran_out, self.held
+
+
+@dataclass
+class Player:
+    host: Namespace
+    server: tuple[str, int]
+    path: str
+    original: Path
+    bytes_per_second: int
+    stretches: Sequence[tuple[float, float]]
+    """From and to which second it plays, in turn. Each but the first begins with a seek."""
+    delay: float = 0
+    habits: Habits = field(default_factory=Habits)
+    played: list[Playback] = field(default_factory=list)
+
+    @property
+    def stalls(self) -> list[float]:
+        return [wait for playback in self.played for wait in playback.waits[1:]]
+
+    async def play(self) -> None:
+        await asyncio.sleep(self.delay)
+        for start, end in self.stretches:
+            playback = Playback(end - start, time.monotonic(), self.habits.ahead)
+            self.played.append(playback)
+            try:
+                with closing(self.host.socket()) as connection:
+                    async with asyncio.timeout(None) as seek:
+                        await self._read(connection, start, playback, seek)
+            except TimeoutError:
+                if not seek.expired():
+                    raise BenchError(f"The connection for {self.path} timed out.") from None
+            finally:
+                playback.stop(time.monotonic())
+
+    async def _read(
+        self, connection: socket.socket, start: float, playback: Playback, seek: asyncio.Timeout
+    ) -> None:
+        """It can't know that a seek is coming, so it reads on past the stretch."""
+        loop = asyncio.get_running_loop()
+        offset = int(start * self.bytes_per_second)
+        connection.setblocking(False)
+        if self.habits.socket_bytes:
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self.habits.socket_bytes)
+        await loop.sock_connect(connection, self.server)
+        data = await self._request(connection, offset)
+        with self.original.open("rb") as original:
+            original.seek(offset)
+            while True:
+                if data != original.read(len(data)):
+                    raise BenchError(f"{self.path} arrived with the wrong content.")
+                playback.receive(len(data) / self.bytes_per_second, time.monotonic())
+                if not original.peek(1):
+                    playback.receive(playback.length, time.monotonic())  # Nothing more is missing.
+                    break
+                seek.reschedule(playback.end)
+                await asyncio.sleep(playback.next_read - time.monotonic())
+                if self.habits.step and original.tell() == offset + self.habits.step:
+                    offset = original.tell()
+                    data = await self._request(connection, offset)
+                elif not (data := await loop.sock_recv(connection, _READ_BYTES)):
+                    raise BenchError(f"{self.path} was broken off at byte {original.tell():,}.")
+        seek.reschedule(playback.end)
+        await loop.create_future()
+
+    async def _request(self, connection: socket.socket, offset: int) -> bytes:
+        """Returns the first bytes after the headers."""
+        loop = asyncio.get_running_loop()
+        last = offset + self.habits.step - 1 if self.habits.step else ""
+        headers = f"Host: {self.server[0]}\r\nRange: bytes={offset}-{last}\r\n"
+        await loop.sock_sendall(connection, f"GET {self.path} HTTP/1.1\r\n{headers}\r\n".encode())
+        data = b""
+        while not data.partition(b"\r\n\r\n")[2]:
+            if not (more := await loop.sock_recv(connection, _READ_BYTES)):
+                break
+            data += more
+        head, _, body = data.partition(b"\r\n\r\n")
+        if not head.startswith(b"HTTP/1.1 206"):
+            raise BenchError(f"{self.path} gave {head[:40]!r}, {body[:200]!r}.")
+        return body
+
+
+def watch(players: Sequence[Player], seconds: float) -> bool:
+    """Plays them all at once, for that long at most. Returns whether all came to their end."""
+
+    async def play_all() -> bool:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(asyncio.gather(*(each.play() for each in players)), seconds)
+            return True
+        return False
+
+    return asyncio.run(play_all())
