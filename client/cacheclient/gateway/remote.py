@@ -10,14 +10,13 @@ from typing import Any
 from cacheclient.cache.column import open_column
 from cacheclient.connection.link import Link, Retry
 from cacheclient.delivery.decoder import Decoded
-from cacheclient.gateway import readahead
-from cacheclient.gateway.readahead import Reader
+from cacheclient.gateway.readahead import Readers
 from cacheclient.gateway.recent import Recent
 from cacheclient.gateway.source import Changed, Unavailable
 from cacheclient.gateway.viewing import A, Viewing
 from codedcache.errors import Disconnected
 from codedcache.names import as_text
-from codedcache.segments import Buffer, Segment, segments_of
+from codedcache.segments import Buffer, Segment
 from codedcache.wire.messages import Browse, File, Find, Found, Listing
 
 MEMORY_BYTES = 64 << 20
@@ -35,6 +34,8 @@ _REFRESH_SECONDS = 0.5
 """Deadlines follow the readers' pace this often."""
 _IDLE_SECONDS = 10
 """With nothing to wish for this long it leaves the delivery. A film asks more often than that."""
+_FOUND_SECONDS = 3
+"""A file that is read in many short ranges is looked up this often, as its list of ids is long."""
 _DECLARING_SECONDS = 2
 
 
@@ -47,8 +48,8 @@ class Remote:
         self._describe = describe
         self._viewing: Viewing | None = None
         self._server: str | None = None
-        self._segment_bytes = 0
-        self._readers: dict[Reader, File] = {}
+        self._readers = Readers()
+        self._found: dict[bytes, tuple[File, float]] = {}  # For those that step, with the time.
         self._recent = Recent(MEMORY_BYTES)
         self._arrived: deque[tuple[bytes, Buffer]] = deque()  # From the decoder's thread.
         self._gone: set[Segment] = set()
@@ -62,8 +63,9 @@ class Remote:
         column = open_column(link.cache, link.welcome, link.access.client)
         await column.build()
         await column.wait_until_declared(_DECLARING_SECONDS)
-        self._server, self._segment_bytes = link.invite.address, link.welcome.segment_bytes
-        self._recent.limit = max(MEMORY_BYTES, _MEMORY_SEGMENTS * self._segment_bytes)
+        self._server = link.invite.address
+        self._readers.segment_bytes = segment_bytes = link.welcome.segment_bytes
+        self._recent.limit = max(MEMORY_BYTES, _MEMORY_SEGMENTS * segment_bytes)
         self._viewing = viewing = Viewing(link, column, self, self._buffer_bytes, self._on_gone)
         refresher = asyncio.create_task(self._refresh())
         self._announce()
@@ -77,35 +79,31 @@ class Remote:
             await viewing.close(Disconnected("the connection broke"))
 
     async def file(self, name: bytes) -> File | None:
-        *pages, end = await self._ask(Find((name,), exact=True), Found)
-        if files := [file for page in (*pages, end) for file in page.files if file.name == name]:
-            return files[0]
-        if end.problems:
-            raise Unavailable(end.problems[0].describe())
-        if any(each.settling for each in end.unmatched):
-            raise Unavailable(f"The server is still writing or hashing '{as_text(name)}'.")
-        return None
+        if self._viewing and name in self._found:
+            return self._found[name][0]
+        now, file = time.monotonic(), await self._look_up(name)
+        if file and any(each.steps and each.file == file for each in self._readers.active(now)):
+            self._found[name] = file, now
+        return file
 
     async def browse(self, folder: bytes, query: str, start: int, most: int) -> Listing:
         return (await self._ask(Browse(folder, query, start, most), Listing))[0]
 
     async def read(self, file: File, start: int, stop: int) -> AsyncGenerator[memoryview, None]:
-        segments = segments_of(file.size, file.ids, self._segment_bytes)
-        reader = Reader(segments, start, stop, time.monotonic())
-        self._readers[reader] = file
+        reader = self._readers.open(file, start, stop, time.monotonic())
         self._reconsider()
         try:
             while not reader.is_done:
-                segment, left, right = reader.place()
-                data = await self._segment(file, segment, reader)
+                segment, left, right = reader.ask(time.monotonic())
+                if not left or segment.id not in self._recent:
+                    self._reconsider()
+                data = await self._segment(file, segment)
                 piece = memoryview(bytes(data[left : min(right, left + _PIECE_BYTES)]))
                 del data
+                reader.give(len(piece), time.monotonic())
                 yield piece
-                reader.advance(len(piece), time.monotonic())
-                if left + len(piece) == right:
-                    self._reconsider()
         finally:
-            del self._readers[reader]
+            self._readers.close(reader)
             self._reconsider()
 
     def state(self) -> dict[str, Any]:
@@ -127,6 +125,16 @@ class Remote:
         self._recent.trim({segment.id for segment in self._window})
         self._announce()
 
+    async def _look_up(self, name: bytes) -> File | None:
+        *pages, end = await self._ask(Find((name,), exact=True), Found)
+        if files := [file for page in (*pages, end) for file in page.files if file.name == name]:
+            return files[0]
+        if end.problems:
+            raise Unavailable(end.problems[0].describe())
+        if any(each.settling for each in end.unmatched):
+            raise Unavailable(f"The server is still writing or hashing '{as_text(name)}'.")
+        return None
+
     async def _ask(self, question: Find | Browse, kind: type[A]) -> list[A]:
         deadline = time.monotonic() + _LOOKUP_SECONDS
         while time.monotonic() < deadline:
@@ -140,17 +148,16 @@ class Remote:
                 await self._wait(_RETRY_SECONDS)
         raise Unavailable(self._retry.cause)
 
-    async def _segment(self, file: File, segment: Segment, reader: Reader) -> memoryview:
+    async def _segment(self, file: File, segment: Segment) -> memoryview:
         deadline = time.monotonic() + _BREAK_SECONDS
         while (data := self._recent.get(segment.id)) is None:
             if self._viewing and segment not in self._gone:
                 deadline = time.monotonic() + _BREAK_SECONDS
-                if segment not in self._window:  # Stalled readers must not take all the room.
-                    reader.moved_at = time.monotonic()
                 await self._wait(_RETRY_SECONDS)
                 continue
+            self._found.pop(file.name, None)
             try:
-                current = await self.file(file.name)
+                current = await self._look_up(file.name)
             except Unavailable:
                 if time.monotonic() > deadline:
                     raise
@@ -186,7 +193,10 @@ class Remote:
 
     def _wish(self) -> None:
         self._review, now = None, time.monotonic()
-        self._window = readahead.windows(self._readers, self._segment_bytes, now)
+        self._window = self._readers.windows(now)
+        self._found = {
+            name: found for name, found in self._found.items() if now < found[1] + _FOUND_SECONDS
+        }
         self._gone &= self._window.keys()
         if not self._viewing:
             return
@@ -195,7 +205,7 @@ class Remote:
             for segment, seconds in self._window.items()
             if segment.id not in self._recent and segment not in self._gone
         }
-        self._viewing.wish(due, self._readers.values())
+        self._viewing.wish(due, [reader.file for reader in self._readers.active(now)])
         if due:
             self._wished_at = now
         elif now - self._wished_at > _IDLE_SECONDS:

@@ -1,8 +1,8 @@
 """The policy of the link: what it is used for, when a round starts, and who is in it.
 
 It takes events and the time. Fetches and viewers share the rounds of a delivery, and placement
-has the link while there is none. A round waits for company until somebody's time is up; then
-everybody who waits is in it, so nobody starves.
+has the link while there is none. A round waits for company until somebody's time is up. Everybody
+whose time is up is in it, and a fetch that has begun has no time in hand, so nobody starves.
 """
 
 from collections.abc import Iterable, Mapping
@@ -28,8 +28,12 @@ _VIEWER_QUEUE_SECONDS = 0.15
 """With viewers it is encoded no earlier than this, since a new reader waits behind it."""
 _LEAD_ROUNDS = 2
 """A deadline allows for the round on the wire and for its own."""
-_DECODING_SECONDS = 0.3
-"""And for a slow machine to decode it."""
+_MARGIN_SECONDS = 0.7
+"""And for the machine's usual time to decode, and this much for a repair or a busy moment."""
+_CROWD = 3
+"""A round for this many costs nearly as much as a full one, so everybody may as well be in it."""
+_NEAR_SECONDS = 3.0
+"""A viewer with no more than this in hand would soon need a round of its own."""
 _MOST_SKIPS = 1
 """After losing a seat this often, a need goes before the more urgent ones."""
 _FAR_SLOWER = 2
@@ -64,6 +68,7 @@ class Scheduler(Generic[N]):
         self._viewing = False
         self._placing_at = inf
         self._last_round_bytes = 0
+        self._called: set[int] = set()  # The keys that the last round was meant for.
         self._reviewed_at: float | None = None
 
     def add(self, need: N, now: float) -> None:
@@ -151,8 +156,8 @@ class Scheduler(Generic[N]):
         if phase is Phase.PLACING:
             pending = {need.key: need.pending for need in waiting}
             return common_bundles(pending, self._F, self._segment_bytes)
-        if not self._is_due(waiting, load, now):
-            return {}
+        waiting = self._passengers(waiting, load, now)
+        self._called = {need.key for need in waiting}
         waiting.sort(key=lambda need: (need.skipped < _MOST_SKIPS, -need.skipped, need.due_at))
         wanted = {need.key: self._choosable(need) for need in waiting}
         bundles = next_bundles(wanted, self._F, self._segment_bytes)
@@ -164,7 +169,7 @@ class Scheduler(Generic[N]):
         self._last_round_bytes = size
         for need in self.listening(phase):
             if need.key not in served:
-                need.skipped += bool(need.pending)
+                need.skipped += need.key in self._called and bool(need.pending)
                 continue
             segments = [segment for segment in served[need.key] if segment in need.pending]
             for segment in segments:
@@ -200,12 +205,25 @@ class Scheduler(Generic[N]):
         viewers = {need.client for need in self._of(Kind.VIEW)}
         return len(viewers | self.asked.keys()) >= self.min_clients
 
-    def _is_due(self, waiting: list[N], load: Load, now: float) -> bool:
-        if self._fetching and any(need.kind is Kind.FETCH for need in waiting):
-            return True
+    def _passengers(self, waiting: list[N], load: Load, now: float) -> list[N]:
+        """Those whose time is up, and the others too unless they are sure of a fuller round.
+
+        A round for one or two is shorter than a full one. So a seek or a download that runs at
+        its own pace must not drag along, round after round, the few that have room for more.
+        """
         round_bytes = max(self._last_round_bytes, self._segment_bytes)
-        lead = _LEAD_ROUNDS * round_bytes / load.rate + _DECODING_SECONDS
-        return len(waiting) >= self._K or min(need.due_at for need in waiting) <= now + lead
+        lead = _LEAD_ROUNDS * round_bytes / load.rate + _MARGIN_SECONDS
+
+        def time_in_hand(need: N) -> float:
+            if need.kind is Kind.FETCH:
+                return 0 if self._fetching else _NEAR_SECONDS  # It takes any round that comes.
+            return need.due_at - now - lead - need.backlog.work
+
+        if len(waiting) >= self._K:
+            return waiting
+        due = [need for need in waiting if time_in_hand(need) <= 0]
+        near = any(0 < time_in_hand(need) <= _NEAR_SECONDS for need in waiting)
+        return waiting if len(due) >= _CROWD or (due and near) else due
 
     def _choosable(self, need: N) -> Mapping[Segment, None]:
         """A fetch takes what others get, in any order. A viewer takes its most urgent."""
