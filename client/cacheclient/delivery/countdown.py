@@ -35,7 +35,7 @@ class Countdown:
     def _print(self) -> None:
         self._timer = None
         others, seconds = self._latest.asked - 1, max(0, self._starts_at - time.monotonic())
-        company = f"{others} others have" if others != 1 else "1 other has"
+        company = {0: "No others have", 1: "1 other has"}.get(others, f"{others} others have")
         log.info(
             "%s asked; the delivery starts in %.0f s, or once %d more have.",
             *(company, seconds, self._latest.enough - self._latest.asked),
