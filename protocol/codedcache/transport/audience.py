@@ -98,6 +98,8 @@ class Audience:
         return count, free_at
 
     def link_limit(self, now: float) -> float | None:
+        if self.control.contested:
+            return None
         link = min(self._links, key=lambda link: link.rate, default=None)
         if link and link.rate < self.control.max_rate and link.is_limit(self.log, now):
             return min(link.rate, link.ceiling)

@@ -41,12 +41,16 @@ _SAFE_DEPTH, _REGROWTH, _REGROWTH_SECONDS = 0.6, 1.3, 20
 """And the depth this share of the queue that overflowed. It regrows by a factor a second."""
 _BOLDNESS = 1.5
 """The depth may be this many times the longest queue that has been seen."""
+_ROOMY = 0.4
+"""A burst of the whole depth that queues for less than this share of it shows a faster link."""
 _WARY_SECONDS, _WARY_GAIN = 0.3, 0.02
 """For this long after an overflow, a short queue speeds the stream up by no more than this."""
 _LIMIT_SECONDS = 0.3
 """A link counts as the limit once it has been full for this long."""
 _FULL_SECONDS, _FULL_SAMPLES = 0.4, 4
 """A link was full of late if it showed so within the longer of these."""
+_LONG_SAMPLE = 0.3
+"""Seconds. A longer sample spans a pause, and does not stretch that time further."""
 
 
 class Bottleneck:
@@ -63,6 +67,8 @@ class Bottleneck:
         self.sample: Sample | None = None
         self.sampled_at = -inf  # When the end of that sample was sent.
         self.queued = False  # Whether a queue stood at the end of that sample.
+        self.queue = 0.0  # Its seconds.
+        self.longest_queue = 0.0  # At any time in that sample.
         self.round_trip = 0.0
         self._counted = log.batches  # Those that `drained_at` includes.
         self._limited_since = inf
@@ -88,12 +94,40 @@ class Bottleneck:
     def assume(self, rate: float) -> None:
         self.rate, self._calm, self._surprise = max(rate, MIN_RATE), 0, 0.0
 
+    def deepen(self, now: float) -> None:
+        """Trusts the link with larger bursts than it has shown, unless it overflowed of late.
+
+        Late feedback surprises nobody, so the rate is raised if bursts leave the queue short.
+        """
+        if self.longest_queue < _ROOMY * self.depth and not self.is_overflowing(now):
+            most = min((1 + _MOST_LEAD) * self.goodput, self.ceiling)
+            self.rate = max(self.rate, min((1 + _MOST_RISE) * self.rate, most))
+        self._set_depth(_BOLDNESS * self.depth, now)
+
+    def restart(self, rate: float) -> None:
+        """Searches from this rate, since the losses so far were another flow's doing."""
+        self._losses, self._policer, self.ceiling = LossHistory(), Policer(), inf
+        self._evidence, self._overflowed_at = None, -inf
+        self.assume(rate)
+        self.search()
+
+    @property
+    def goodput(self) -> float:
+        """The best of late."""
+        return self._losses.goodput
+
+    def overflowed_since(self, moment: float) -> bool:
+        return self._overflowed_at > moment
+
     def was_full(self, now: float) -> bool:
         sampling = self.sample.sending if self.sample else 0.0
-        return now - self.limited_at < max(_FULL_SECONDS, _FULL_SAMPLES * min(sampling, 0.3))
+        return now - self.limited_at < max(
+            _FULL_SECONDS, _FULL_SAMPLES * min(sampling, _LONG_SAMPLE)
+        )
 
     def is_overflowing(self, now: float) -> bool:
-        return self._overflowed_at == self.limited_at or now - self._overflowed_at < _FULL_SECONDS
+        last_sign = self._overflowed_at == self.limited_at > -inf
+        return last_sign or now - self._overflowed_at < _FULL_SECONDS
 
     def is_limit(self, log: SendLog, now: float) -> bool:
         """Whether the link has been full for a while, and still is."""
@@ -131,15 +165,17 @@ class Bottleneck:
         one = sample.size / sample.datagrams / self.rate
         slight = max(_JITTER_SECONDS, _JITTER_DATAGRAMS * one)
         self.sample, self.queued = sample, queue > slight
+        self.queue, self.longest_queue = queue, self._tried
         self.samples += 1
-        losses.add(sample, excessive and self._tried > slight + SHALLOW, busy_time)
+        met_queue = self._tried > slight + SHALLOW
+        losses.add(sample, excessive and met_queue, busy_time)
         if self._evidence and not losses.excessive(self._evidence):
             # That turns out to be what this path loses at any rate.
             self._evidence, self._overflowed_at, self._overflow_depth = None, -inf, DEEP
             if self._tried <= slight:
                 self.search()
         self.carried = min(sample.pace, sample.goodput / (1 - losses.baseline))
-        self._policer.on_sample(sample, self.queued, busy_time)
+        self._policer.on_sample(sample, met_queue, busy_time)
         self.ceiling = max(self._policer.ceiling(busy_time), MIN_RATE)
 
         factor = self._correction(sample)
@@ -157,7 +193,7 @@ class Bottleneck:
             self.rate = max(min(self.rate, _BACK_OFF * through), MIN_RATE)
             self._evidence, self._overflowed_at = sample, now
             self._overflow_depth = max(SHALLOW, _SAFE_DEPTH * self._tried)
-        self._set_depth(now)
+        self._set_depth(2 * SHALLOW + _BOLDNESS * self._tried, now)
         self._surprise, self._tried = 0.0, 0.0
 
     def _correction(self, sample: Sample) -> float:
@@ -177,10 +213,9 @@ class Bottleneck:
         most = max(_SLOWEST_FALL * self.rate, (1 + lead) * self._losses.goodput)
         self.rate = max(min(max(probe, min(factor * self.rate, most)), self.ceiling), MIN_RATE)
 
-    def _set_depth(self, now: float) -> None:
+    def _set_depth(self, tried: float, now: float) -> None:
         """It grows only as far as the queue has been tried, and slowly after an overflow."""
         regrowth = _REGROWTH ** min(now - self._overflowed_at, _REGROWTH_SECONDS)
-        tried = 2 * SHALLOW + _BOLDNESS * self._tried
         self.depth = min(max(self.depth, tried), regrowth * self._overflow_depth, DEEP)
 
     def _note_full(self, now: float) -> None:

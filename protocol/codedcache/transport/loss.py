@@ -1,6 +1,7 @@
 """Tells loss that the sender causes from loss that a path has at any rate."""
 
 from collections import deque
+from collections.abc import Collection, Iterable
 from math import inf, sqrt
 
 from codedcache.transport.path import Sample
@@ -15,6 +16,20 @@ HIGHEST_OWN_LOSS = 0.6
 """Past this, a path is treated as overloaded whatever the rate."""
 _DEVIATIONS = 3.5
 """Chance passes this many standard deviations in one sample of some thousands."""
+
+
+def lost_share(samples: Iterable[Sample]) -> tuple[float, int]:
+    """The share that they lost, and of how many datagrams."""
+    lost = datagrams = 0
+    for sample in samples:
+        lost += sample.lost
+        datagrams += sample.datagrams
+    return lost / max(datagrams, 1), datagrams
+
+
+def joint_goodput(samples: Collection[Sample]) -> float:
+    carried = sum(each.goodput * each.arriving for each in samples)
+    return carried / sum(each.arriving for each in samples)
 
 
 def beyond_chance(sample: Sample, share: float, known_from: int) -> bool:

@@ -107,6 +107,7 @@ class Sample(NamedTuple):
     size: int
     sending: float  # Seconds that it took to send.
     arriving: float  # Seconds that it took to arrive.
+    flooded: bool = False  # The client's socket buffer may have overflowed meanwhile.
 
     @property
     def pace(self) -> float:
@@ -132,6 +133,7 @@ class Path:
         self._since = since
         self._least_delay = inf
         self._timed_at = now
+        self._flooded_until = since  # Datagrams before this one may have found the socket full.
 
     @property
     def loss(self) -> float:
@@ -158,6 +160,8 @@ class Path:
             for sequence, microseconds in feedback.arrivals[-ARRIVALS:]
             if self.seen <= sequence < feedback.seen and (sent := log.find(sequence))
         ]
+        if feedback.received - self.received >= self.window:  # It was late, and read all at once.
+            self._flooded_until = log.sequence
         self.seen, self.heard_at = feedback.seen, now
         self.received = min(feedback.received, feedback.seen - self._since)
         if not timed:
@@ -169,9 +173,8 @@ class Path:
         delay, sent = min(timed)
         self._least_delay = min(self._least_delay + _DRIFT * (now - self._timed_at), delay)
         self._timed_at = now
-        if (
-            delay - self._least_delay > now - sent.at + _CLOCK_SLACK
-        ):  # Only a clock that was set can.
+        clock_was_set = delay - self._least_delay > now - sent.at + _CLOCK_SLACK
+        if clock_was_set:
             self._least_delay, self._anchor = delay, None
         self.queue = delay - self._least_delay
         self.longest_queue = max(timed)[0] - self._least_delay
@@ -198,4 +201,5 @@ class Path:
             last.sent.total - first.sent.total,
             max(sending, _SHORTEST_SENDING),
             arriving,
+            first.seen < self._flooded_until,
         )

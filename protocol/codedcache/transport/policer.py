@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Iterable
 from math import inf
 
-from codedcache.transport.loss import HIGHEST_OWN_LOSS, beyond_chance
+from codedcache.transport.loss import HIGHEST_OWN_LOSS, beyond_chance, joint_goodput, lost_share
 from codedcache.transport.path import Sample
 
 _TOLERATED, _ALARM_DATAGRAMS = 0.06, 48
@@ -28,17 +28,10 @@ _DOUBTFUL_SECONDS, _SURE_SECONDS = 0.6, 2.5
 """The ceiling then doubles in this time, which is short while the alarm may be a false one."""
 _SURE_LOSS = 0.5
 """An alarm with this much loss is not, and nor is one that comes again."""
+_SUDDEN_LOSS, _SUDDEN_DATAGRAMS, _SUDDEN_BRAKE = 0.8, 256, 0.2
+"""One sample that loses this share of so many cuts the rate to this share, until the next."""
 _FORGOTTEN = 3
 """After this many such times the ceiling is 28 times the limit, which must be gone."""
-
-
-def _loss(samples: Iterable[Sample]) -> tuple[float, int]:
-    """The share that they lost, and of how many datagrams."""
-    lost = datagrams = 0
-    for sample in samples:
-        lost += sample.lost
-        datagrams += sample.datagrams
-    return lost / max(datagrams, 1), datagrams
 
 
 class Policer:
@@ -52,18 +45,25 @@ class Policer:
         self._excess = 0.0  # Datagrams lost beyond what is tolerated, less those not lost since.
         self._lossy = 0  # Samples in a row.
         self._alarm_loss = 0.0
+        self._brake = inf
         self._test: list[Sample] | None = None
 
     def ceiling(self, now: float) -> float:
         """The most bytes a second to try. It rises slowly near the limit, then ever faster."""
         age = (now - self._found_at) / self._doubling
-        return _MARGIN * self._limit * (1 + age**3) if age < _FORGOTTEN else inf
+        ceiling = _MARGIN * self._limit * (1 + age**3) if age < _FORGOTTEN else inf
+        return min(ceiling, self._brake)
 
     def is_near(self, now: float) -> bool:
         """Whether the stream still runs at about the limit."""
         return now - self._found_at < self._doubling
 
     def on_sample(self, sample: Sample, queued: bool, now: float) -> None:
+        """`queued` says that the sample met a queue, which explains loss as a full socket does."""
+        self._brake = inf
+        if sample.flooded or (queued and sample.lost):
+            self._excess, self._lossy = 0.0, 0
+            return
         self._recent.append(sample)
         if not self.is_near(now):
             self._test = None
@@ -71,7 +71,7 @@ class Policer:
             self._go_on_testing(self._test, sample, now)
         elif self._is_alarming(sample):
             self._start_test(now)
-        elif self._test is None and self.is_near(now) and not queued and self._is_cut(sample):
+        elif self._test is None and self.is_near(now) and self._is_cut(sample):
             # Part of this sample may have passed on saved-up allowance, so the limit rises little.
             self._limit = min(sample.goodput / (1 - self._own), self.ceiling(now))
             self._found_at, self._doubling = now, _SURE_SECONDS
@@ -79,6 +79,8 @@ class Policer:
             weight = min(1.0, sample.datagrams / _LEARNING_DATAGRAMS)
             self._own += weight * (sample.lost / sample.datagrams - self._own)
             self._own = min(self._own, self._most_own)
+        if sample.datagrams >= _SUDDEN_DATAGRAMS and sample.lost > _SUDDEN_LOSS * sample.datagrams:
+            self._brake = _SUDDEN_BRAKE * sample.size / sample.sending
 
     def _is_slow(self, sample: Sample) -> bool:
         return sample.size <= self._limit * sample.sending
@@ -96,27 +98,26 @@ class Policer:
     def _start_test(self, now: float) -> None:
         # The first lossy sample is left out: part of it passed before the limit took hold.
         lossy = list(self._recent)[1 - self._lossy :]
-        carried = sum(each.goodput * each.arriving for each in lossy)
-        self._alarm_loss, _ = _loss(lossy)
+        self._alarm_loss, _ = lost_share(lossy)
         again = self._test is None and self.ceiling(now) < inf
         if again or self._alarm_loss > _SURE_LOSS:
             self._doubling = _SURE_SECONDS
         elif self._test is None:
             self._doubling = _DOUBTFUL_SECONDS
-        self._limit = carried / sum(each.arriving for each in lossy) / (1 - self._own)
+        self._limit = joint_goodput(lossy) / (1 - self._own)
         self._found_at, self._test = now, []
         self._acquit_by(filter(self._is_slow, self._recent))
 
     def _go_on_testing(self, test: list[Sample], sample: Sample, now: float) -> None:
         test.append(sample)
         self._excess, self._lossy, self._found_at = 0.0, 0, now
-        if _loss(test)[1] >= _TEST_DATAGRAMS:
+        if lost_share(test)[1] >= _TEST_DATAGRAMS:
             self._test = None
             self._acquit_by(test)
 
     def _acquit_by(self, slow: Iterable[Sample]) -> None:
         """Lifts the ceiling if samples within the limit lost about as much."""
-        loss, datagrams = _loss(slow)
+        loss, datagrams = lost_share(slow)
         if datagrams >= _FEWEST_DATAGRAMS and loss > _STAYS * self._alarm_loss:
             self._own = min(self._alarm_loss, HIGHEST_OWN_LOSS)
             self._most_own = max(self._own, _UNTESTED_LOSS)

@@ -3,7 +3,8 @@
 A deep queue keeps the link full, but starves a TCP flow that keeps few packets in flight. So now
 and then the stream is sent a little below the link's capacity. If a queue forms all the same, or
 if the rate falls at any time, somebody else wants the link: the stream holds to a fixed share for
-a while, and tests again.
+a while, and tests again. At a short queue it is the stream that would starve, and there a Contest
+sets the rate.
 """
 
 from collections import deque
@@ -13,6 +14,8 @@ from statistics import median
 from typing import NamedTuple
 
 from codedcache.transport.bottleneck import DEEP, MIN_RATE, SHALLOW, Bottleneck
+from codedcache.transport.contest import Contest
+from codedcache.transport.lateness import Lateness
 
 _INITIAL_RATE = 2.5e6
 """20 Mbit/s: little harm to a slow link, and six doublings from a gigabit."""
@@ -85,11 +88,21 @@ class RateControl:
         self._holds = 0  # In a row.
         self._hold_was_queued = False
         self._held_at = -inf
+        self._contest = Contest()
+        self._lateness = Lateness()
+
+    @property
+    def contested(self) -> bool:
+        return self._contest.rate is not None
 
     @property
     def rate(self) -> float:
         limit = self._limit(inf)
-        return min(self._rate, limit) if self._hold_until is None else limit
+        return min(self._rate, limit) if self._follows_queues else limit
+
+    @property
+    def _follows_queues(self) -> bool:
+        return self._hold_until is None and not self.contested
 
     @property
     def free_at(self) -> float:
@@ -98,15 +111,17 @@ class RateControl:
 
     def allowance(self, links: Collection[Bottleneck], size: int, now: float) -> tuple[int, float]:
         """How many datagrams of this size may leave now, or else when to ask again."""
+        self._lateness.on_wake(now)
         self._keep_schedule(links, now)
         if now < (free_at := max(self._paid_until, self._paused_until)):
+            self._lateness.on_sleep(free_at + _CATCH_UP_SECONDS)
             return 0, free_at
         due = min(now - self._paid_until, _CATCH_UP_SECONDS)
         limit = self._limit(now)
         allowed = due * limit + size if limit < inf else _MOST_ALLOWED
         testing = now < self._testing_until
         deepest, own = (SHALLOW, _TEST_DATAGRAMS) if testing else (DEEP, _OWN_DATAGRAMS)
-        if self._hold_until is None:
+        if self._follows_queues:
             for link in links:
                 one = size / link.rate
                 depth = max(min(link.depth, deepest), own * one)
@@ -114,7 +129,10 @@ class RateControl:
                 allowed = min(allowed, (depth - queue) * link.rate)
                 refill = max(_REFILL_SHARE * depth, _ROUNDING * one)
                 free_at = max(free_at, link.drained_at - depth + refill)
-        return (0, free_at) if now < free_at else (max(1, int(allowed / size)), now)
+        if now >= free_at:
+            return max(1, int(allowed / size)), now
+        self._lateness.on_sleep(max(link.drained_at for link in links) + _TICK)
+        return 0, free_at
 
     def on_sent(self, size: int, now: float) -> None:
         self._paid_until = max(self._paid_until, now - _CATCH_UP_SECONDS) + size / self._limit(now)
@@ -143,6 +161,14 @@ class RateControl:
         if slowest.sampled_at < self._judged_at + max(_JUDGED_SECONDS, sample.sending / 2):
             return
         self._judged_at = slowest.sampled_at
+        if self._lateness.starved:
+            self._make_way_for_bursts(links, now)
+        contested = self.contested
+        self._contest.on_sample(slowest, sample, now)
+        if contested:
+            if not self.contested:
+                self._end_contest(links, sample.goodput, now)
+            return
         seconds = min(_TEST_SAMPLES * sample.sending, 2 * self._test_seconds, _LONGEST_TEST)
         self._test_seconds = max(_SHORTEST_TEST, seconds)
         fit = sample.goodput * sample.sending / sample.size
@@ -156,6 +182,21 @@ class RateControl:
             self._look_for_flows(slowest, now)
         else:
             self._check_hold(slowest, now)
+
+    def _make_way_for_bursts(self, links: Collection[Bottleneck], now: float) -> None:
+        """A starved sender leaves the link to others anyway, and needs the deepest queue."""
+        for link in links:
+            link.deepen(now)
+        self._hold_until, self._testing_until, self._doubts = None, -inf, 0
+        self._capacity = 0.0
+        self._test_at = max(self._test_at, now + _TEST_EVERY_SECONDS)
+
+    def _end_contest(self, links: Collection[Bottleneck], goodput: float, now: float) -> None:
+        self.forget()
+        self._test_at = now + _FIRST_TEST_SECONDS
+        if self._contest.won:
+            for link in links:
+                link.restart(goodput)
 
     def _look_for_flows(self, slowest: Bottleneck, now: float) -> None:
         if slowest.queued and self._paused_until <= slowest.sampled_at < self._testing_until:
@@ -176,6 +217,8 @@ class RateControl:
             self.forget()
 
     def _keep_schedule(self, links: Collection[Bottleneck], now: float) -> None:
+        if self.contested:
+            return
         if self._hold_until is None:
             if now < self._test_at:
                 return
@@ -203,6 +246,8 @@ class RateControl:
         self._test_at = now + max(_TEST_EVERY_SECONDS, _TEST_EVERY * self._test_seconds)
 
     def _limit(self, now: float) -> float:
+        if self._contest.rate is not None:
+            return min(self.max_rate, max(MIN_RATE, self._contest.rate))
         most = min(self.max_rate, self._ceiling)
         if self._hold_until is not None:
             return min(most, max(MIN_RATE, _HOLD_SHARE * self._capacity))

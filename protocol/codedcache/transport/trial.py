@@ -34,7 +34,11 @@ class Trial:
     def accuse(self, present: Mapping[int, Listener], now: float) -> None:
         """Starts a trial of those that have limited the stream for too long."""
         usual = median_high([each.link.rate for each in present.values()] or [0])
-        self.lagging = {c for c, each in present.items() if each.link.rate < _FAR_SLOWER * usual}
+        self.lagging = {
+            client
+            for client, each in present.items()
+            if each.link.rate < _FAR_SLOWER * usual and each.link.was_full(now)
+        }
         limiting = self.lagging or {
             client
             for client, each in present.items()

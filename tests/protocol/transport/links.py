@@ -50,3 +50,29 @@ class Contested(Link):
                 self.carried += FRAME if out else 0
                 self._answers.append((max(time, self.free_at) + self.round_trip, bool(out)))
         return super().cross(size, now)
+
+
+@dataclass
+class Stubborn(Link):
+    """Shared with a flow that ignores loss, and paces itself by the most that it got of late."""
+
+    until: float = float("inf")  # Then the flow ends.
+    GAINS = (1.25, 0.75, 1, 1, 1, 1, 1, 1)
+    ROUND = 0.02
+    BURST = 4
+
+    def __post_init__(self):
+        self.carried = self._before = self._round = 0
+        self._rates = deque([self.bits / 8], maxlen=10)
+        self._sends_at = 0.0
+
+    def cross(self, size, now):
+        while self._sends_at <= min(now, self.until):
+            if self._sends_at >= (self._round + 1) * self.ROUND:
+                self._rates.append((self.carried - self._before) / self.ROUND)
+                self._before, self._round = self.carried, self._round + 1
+            for _ in range(self.BURST):
+                self.carried += FRAME if super().cross(FRAME, self._sends_at) else 0
+            pace = self.GAINS[self._round % len(self.GAINS)] * max(self._rates)
+            self._sends_at += self.BURST * FRAME / max(pace, self.bits / 800)
+        return super().cross(size, now)

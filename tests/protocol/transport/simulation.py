@@ -89,9 +89,12 @@ class Client:
 
 
 class Network:
-    """`lateness` is the mean of a process's occasional wait for a CPU, in seconds."""
+    """`lateness` is the mean of a process's occasional wait for a CPU, in seconds.
 
-    def __init__(self, link, hosts, round_trip=0.0002, max_rate=inf, lateness=0.0, seed=1):
+    Such waits are `busy` times as frequent as on a quiet machine.
+    """
+
+    def __init__(self, link, hosts, round_trip=0.0002, max_rate=inf, lateness=0.0, busy=1, seed=1):
         self.link, self.hosts, self.delay = link, hosts, round_trip / 2
         self.now = 0.0
         self.sender = Sender(7, KEY, 0.0, max_rate)
@@ -100,7 +103,7 @@ class Network:
         self.coded_bytes = self.repair_bytes = self.wire_bytes = self.feedbacks = 0
         self.started = []  # When each round was queued.
         self.random = random.Random(seed)
-        self._lateness = lateness
+        self._lateness, self._busy = lateness, busy
         self._events, self._order = [], itertools.count()
         self._rounds = {}
         self._inputs = []
@@ -141,7 +144,7 @@ class Network:
         self.sender.add(client.number, client.host.window, self.now)
 
     def _late(self, chance):
-        if self._lateness and self.random.random() < chance:
+        if self._lateness and self.random.random() < chance * self._busy:
             return self.random.expovariate(1 / self._lateness)
         return 0.0
 

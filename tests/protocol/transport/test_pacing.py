@@ -99,3 +99,10 @@ def test_a_flow_with_a_small_window_keeps_its_share(since):
     network = fill(link, [Host()], 5)
     assert 8 * link.carried / (network.now - since) >= 0.2 * link.bits
     assert network.link_share >= 0.5
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_server_that_mostly_waits_for_a_cpu_still_sends_in_large_bursts(seed):
+    network = fill(Link(100e6, 0.05, 0.002), [Host()] * 4, 2.5, lateness=0.04, busy=25, seed=seed)
+    assert network.link_share >= 0.25
+    assert network.repair_share < 0.02
