@@ -1,13 +1,13 @@
 """Peers that speak the protocol by hand, and seeded messages of any kind for them to send."""
 
 import asyncio
-import json
-import resource
+import os
 import ssl
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import get_args, get_origin
 
+from cachesrv import Server
 from cachesrv.setup.state import State
 from codedcache import CodedCacheError
 from codedcache.system.connect import connect, receive
@@ -21,6 +21,14 @@ TEXTS = "", "x", "silent", "slow", "aside", "busy", "\x1b[2J\n", "é" * 70
 
 def invite_of(rig, kind="invite"):
     return State(rig.state).invite(kind)
+
+
+def embedded(rig, **options):
+    """A server in this process, which starts sooner and whose limits a test can shorten."""
+    if not any(rig.library.iterdir()):
+        rig.fill(1, 1)
+    options = {"clients": 2, "port": 0, "settle": 0, "state_dir": rig.state} | options
+    return Server(rig.library, **options)
 
 
 async def member(invite, role="join", client=1, **more):
@@ -76,28 +84,25 @@ async def flood(writer, data, most, patience=1):
     return sent
 
 
-def memory(command, field="VmHWM"):
+def memory(pid, field="VmHWM"):
     """By default the most that the process has held."""
-    lines = Path(f"/proc/{command.process.pid}/status").read_text().splitlines()
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
     (kilobytes,) = (line.split()[1] for line in lines if line.startswith(field))
     return int(kilobytes) << 10
 
 
-def cap_memory(command, more=512 * MIB):
-    """Threads' stacks count too, so the cap is far above what the tests allow it to touch."""
-    limit = memory(command, "VmData") + more
-    resource.prlimit(command.process.pid, resource.RLIMIT_DATA, (limit, limit))
+@contextmanager
+def capped_memory(pid=None, more=512 * MIB):
+    """Threads' stacks count too, so the cap is far above what a process ever touches."""
+    import resource
 
-
-def plain(value):
-    """A message as JSON would hold it."""
-    if hasattr(value, "_asdict"):
-        value = value._asdict()
-    if isinstance(value, dict):
-        return {name: plain(field) for name, field in value.items()}
-    if isinstance(value, tuple):
-        return list(map(plain, value))
-    return value.hex() if isinstance(value, bytes) else json.loads(json.dumps(value))
+    pid = pid or os.getpid()
+    before = resource.prlimit(pid, resource.RLIMIT_DATA)
+    resource.prlimit(pid, resource.RLIMIT_DATA, (memory(pid, "VmData") + more, before[1]))
+    try:
+        yield
+    finally:
+        resource.prlimit(pid, resource.RLIMIT_DATA, before)
 
 
 class Babbler:

@@ -1,6 +1,7 @@
 """The connection to the server, made again with back-off when it breaks."""
 
 import asyncio
+import ipaddress
 import logging
 import random
 import time
@@ -172,10 +173,23 @@ async def _open(invite: Invite, access: Access, role: str) -> Link:
     try:
         link = Link(channel, invite, access, cache)
         link.welcome = await link.expect(Welcome)
+        _check_group(link.welcome)
     except BaseException:
         channel.close()
         raise
     return link
+
+
+def _check_group(welcome: Welcome) -> None:
+    with suppress(ValueError):
+        group, source = map(ipaddress.ip_address, (welcome.group, welcome.source))
+        if (
+            group.is_multicast
+            and group.version == source.version
+            and 0 < welcome.group_port < 65536
+        ):
+            return
+    raise ProtocolError("The server named a malformed multicast group.")
 
 
 def give_up(where: str, error: Disconnected, reached: bool, invited: bool) -> str:

@@ -1,7 +1,6 @@
 """The client's end of the multicast: a socket, a Receiver, and advice when nothing arrives."""
 
 import asyncio
-import ipaddress
 import logging
 import time
 from collections.abc import Callable
@@ -34,7 +33,9 @@ class MulticastReader:
         self._link = link
         self._clients = clients
         self._on_gathered = on_gathered
-        self._group = group = _checked_group(link)
+        self._group = group = Group(
+            link.welcome.group, link.welcome.group_port, link.welcome.source
+        )
         self._name = format_address(group.address, group.port)
         self._current: Receiver | None = None
         self._earlier_lost = self._earlier_rejected = 0
@@ -160,14 +161,3 @@ class MulticastReader:
             f"No multicast to {self._name} arrives, probably because a firewall blocks UDP port "
             f"{self._group.port}, or a switch, router or container bridge passes no multicast"
         )
-
-
-def _checked_group(link: Link) -> Group:
-    group = Group(link.welcome.group, link.welcome.group_port, link.welcome.source)
-    try:
-        address, source = map(ipaddress.ip_address, (group.address, group.source))
-        if address.is_multicast and address.version == source.version and 0 < group.port < 65536:
-            return group
-    except ValueError:
-        pass
-    raise ProtocolError("The server named a malformed multicast group.")

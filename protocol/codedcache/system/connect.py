@@ -16,7 +16,8 @@ _LONGEST_REFUSAL = 1000
 _UNKNOWN_ROLE = f"The server speaks protocol {VERSION}; upgrade codedcache."
 """A server of our own version says this only of a role that it is too old to know."""
 OLD_SERVER = (
-    "The server runs an older release that can't do this; upgrade codedcache on the server."
+    "The server runs an older release that can't do this; "
+    "upgrade codedcache on the server, and restart it."
 )
 
 

@@ -16,7 +16,7 @@ from cachesrv.setup.state import State
 from codedcache.errors import CodedCacheError, Disconnected, ProtocolError
 from codedcache.system.channel import Channel
 from codedcache.system.command import Json, Stopped, run
-from codedcache.system.connect import connect, receive
+from codedcache.system.connect import OLD_SERVER, connect, receive
 from codedcache.system.files import local_invite_path, write_file
 from codedcache.wire.invite import Invite
 from codedcache.wire.messages import Status
@@ -89,6 +89,11 @@ async def open_channel(state: State, role: str) -> tuple[Channel, dict[str, Any]
             f"No server answers at {invite.address} ({error}); "
             "start `cachesrv serve`, or give its --state-dir."
         ) from None
+    except CodedCacheError:
+        # The first release takes the operator's secret only for a status, which has no time.
+        if role != "status" and "time" not in await _ask(state):
+            raise CodedCacheError(OLD_SERVER) from None
+        raise
 
 
 async def answer(channel: Channel) -> dict[str, Any]:

@@ -8,8 +8,12 @@ from fractions import Fraction
 import pytest
 
 from cacheclient import fetch
+from cacheclient.connection.access import Access
+from cacheclient.connection.link import Link, persist
+from cacheclient.inbox import follow_orders
 from cachesrv.setup.state import State
 from codedcache import CodedCacheError, choose_plan
+from codedcache.coding.backlog import MAX_ROUNDS
 from codedcache.coding.layout import pack_layout
 from codedcache.coding.rounds import Demand
 from codedcache.segments import Segment, digest
@@ -55,7 +59,12 @@ async def scripted(tmp_path, name=b"file", welcome=WELCOME, answers=None):
     async with await asyncio.get_running_loop().create_server(accept, "127.0.0.1", 0) as server:
         invite = Invite(*server.sockets[0].getsockname(), state.fingerprint(), bytes(16)).reveal()
         folders = {"out": tmp_path / "home/out", "cache_dir": tmp_path / "cache"}
-        yield lambda demand=".", **options: fetch(demand, id=0, invite=invite, **folders, **options)
+
+        def get(demand=".", **options):
+            return fetch(demand, id=0, invite=invite, **folders, **options)
+
+        get.access = Access(invite, 0, folders["cache_dir"], timeout=0)
+        yield get
         await asyncio.gather(*tasks)
 
 
@@ -111,9 +120,68 @@ async def test_a_link_in_place_of_a_part_file_is_not_written_through(tmp_path, l
     assert tree(tmp_path / "home") == {"out/file": DATA}
 
 
-def _round(size=11, piece=1000, client=0):
+async def _obey(tmp_path, monkeypatch, name, demand=b""):
+    """Gives one order, and returns the error that ends the connection."""
+    monkeypatch.setattr("cacheclient.inbox._DECLARING_SECONDS", 0)
+    answers = {
+        m.Hello: [WELCOME, m.Order(1, (demand,))],
+        m.Outcome: [m.Refused("failure", "The order was answered.")],
+    }
+    async with scripted(tmp_path, name, answers=answers) as get:
+        with pytest.raises(CodedCacheError) as ended:
+            await persist(get.access, "order", lambda x: follow_orders(x, tmp_path / "home/out", 0))
+    return str(ended.value)
+
+
+async def test_an_order_writes_only_into_the_inbox(tmp_path, monkeypatch):
+    outside = os.fsencode(tmp_path / "home/up")
+    for name in b"../up", outside, b"a/../../up", b".profile":
+        for demand in b"", name:
+            assert "unsafe file name" in await _obey(tmp_path, monkeypatch, name, demand)
+    assert "answered" in await _obey(tmp_path, monkeypatch, b"a/b")
+    (tmp_path / "home/out/link").symlink_to(tmp_path / "home")
+    assert "answered" in await _obey(tmp_path, monkeypatch, b"link/up")
+    (tmp_path / "home/out/link").unlink()
+    assert tree(tmp_path / "home") == {"out/a/b": DATA}
+
+
+async def test_an_order_never_replaces_a_users_file(tmp_path, monkeypatch):
+    (tmp_path / "home/out").mkdir(parents=True)
+    (tmp_path / "home/out/file").write_bytes(b"my own")
+    assert "answered" in await _obey(tmp_path, monkeypatch, b"file")
+    assert tree(tmp_path / "home") == {"out/file": b"my own"}
+
+
+async def test_an_order_is_refused_where_there_is_no_inbox(tmp_path):
+    async with scripted(tmp_path, answers={m.Hello: [WELCOME, m.Order(1, (b"",))]}) as get:
+        with pytest.raises(CodedCacheError, match="Order out of turn"):
+            await get()
+    assert not tree(tmp_path / "home")
+
+
+async def test_rounds_cannot_pile_up_before_a_slow_decoder(tmp_path, monkeypatch):
+    """Its one client caches everything, so each round is complete as soon as it is announced."""
+    welcome = WELCOME._replace(plan=choose_plan(1, Fraction(1)).to_spec())
+    layout = pack_layout([Segment(bytes(32), 11)], [Demand(0, (0,), (), True)])
+    rounds = [m.Stream(1, bytes(16), 0), *[m.Round(1, 0, 1000, *layout)] * 4 * MAX_ROUNDS]
+    waiting, start = [], Link.start
+
+    def count(link, *arguments):
+        job = start(link, *arguments)
+        waiting.append(sum(not each.done() for each in link.jobs))
+        return job
+
+    monkeypatch.setattr(Link, "start", count)
+    answers = {m.Ready: [*rounds, m.Direct(ID, True, DATA, False)]}
+    async with scripted(tmp_path, welcome=welcome, answers=answers) as get:
+        await get()
+    assert len(waiting) > 4 * MAX_ROUNDS
+    assert max(waiting) <= MAX_ROUNDS + 2
+
+
+def _round(size=11, piece=1000, client=0, number=1):
     layout = pack_layout([Segment(ID, size)], [Demand(client, (0,), (0,), False)])
-    return [m.Stream(1, bytes(16), 0), m.Round(1, 0, piece, *layout)]
+    return [m.Stream(1, bytes(16), 0), m.Round(number, 0, piece, *layout)]
 
 
 @pytest.mark.parametrize(
@@ -126,11 +194,13 @@ def _round(size=11, piece=1000, client=0):
         {m.Ready: _round(piece=1)},
         {m.Ready: _round(client=1)},
         {m.Ready: _round()[1:]},
+        {m.Ready: _round() + [_round(number=2 + more)[1] for more in range(MAX_ROUNDS)]},
         {m.Ready: [m.Stream(1, b"short", 0)]},
         {m.Ready: [m.Goodbye()]},
         {m.Find: [m.Found((m.File(b"file", 1 << 60, 0, False, ID),), (), False)]},
         {m.Find: [m.Found((), (), False)]},
         {m.Holding: [m.Inventory((Segment(ID, 1 << 40),), False, False)]},
+        {m.Holding: [m.Inventory((Segment(ID * 1000, 11),), False, True)]},
         {
             m.Holding: [m.Inventory((Segment(ID, 11),), False, False)],
             m.Place: [m.Shares((m.Share(b"../up", b""),))],

@@ -13,7 +13,7 @@ from codedcache import CodedCacheError
 from codedcache.segments import split_ids
 from codedcache.system.connect import connect, receive
 from codedcache.wire import messages as m
-from peers import Babbler, cap_memory, catalogue, invite_of, member, memory
+from peers import Babbler, capped_memory, catalogue, invite_of, member, memory
 from rig import KIB, MIB
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="It reads and caps memory.")
@@ -127,8 +127,7 @@ async def test_lying_members_break_nothing_and_the_honest_are_served(rig):
     channel = await member(invites[0], "list")
     files = await catalogue(channel)
     channel.close()
-    cap_memory(server)
-    before, heard = memory(server), Counter()
+    before, heard = memory(server.process.pid), Counter()
 
     async def be_honest():
         await rig.finish(await rig.join_all(names), names)
@@ -144,9 +143,10 @@ async def test_lying_members_break_nothing_and_the_honest_are_served(rig):
 
     honest = asyncio.create_task(be_honest())
     lies = (lie(client, range(i, 20 * SEEDS, len(LIARS))) for i, client in enumerate(LIARS))
-    await asyncio.gather(honest, *lies)
+    with capped_memory(server.process.pid):
+        await asyncio.gather(honest, *lies)
     assert heard.keys() >= {m.Round, m.Direct, m.Shares, m.Listing, m.Inventory, m.Status}
-    assert memory(server) < before + 64 * MIB
+    assert memory(server.process.pid) < before + 64 * MIB
     totals = (await rig.status())["totals"]
     await server.stop()
     await rig.serve()
