@@ -18,34 +18,12 @@ from codedcache.coding.rounds import RoundCode
 from codedcache.schemes.plan import Plan
 from codedcache.segments import digest
 from codedcache.transport.receiver import Receiver
-from codedcache.wire import frames
+from formats.samples import datagrams, messages, plain
 from rig import tree
 
 V1 = Path(__file__).parent / "v1"
 LIBRARY = tree(V1 / "library")
 INVITE = (V1 / "invite.txt").read_text()
-
-
-def messages(name):
-    reader = frames.FrameReader(frames.SERVER_FRAME_BYTES)
-    reader.feed((V1 / name).read_bytes())
-    return [message for message, _ in reader]
-
-
-def datagrams():
-    with (V1 / "round.datagrams").open("rb") as file:
-        while size := int.from_bytes(file.read(2)):
-            yield memoryview(file.read(size))
-
-
-def plain(value):
-    if hasattr(value, "_asdict"):
-        value = value._asdict()
-    if isinstance(value, dict):
-        return {name: plain(field) for name, field in value.items()}
-    if isinstance(value, tuple):
-        return list(map(plain, value))
-    return value.hex() if isinstance(value, bytes) else value
 
 
 @pytest.fixture
@@ -57,18 +35,18 @@ def stored(rig):
 
 def test_every_message_keeps_its_meaning():
     expected = map(json.loads, (V1 / "messages.jsonl").read_text().splitlines())
-    for message, (kind, fields) in zip(messages("messages.frames"), expected, strict=True):
+    for message, (kind, fields) in zip(messages(V1 / "messages.frames"), expected, strict=True):
         assert type(message).__name__ == kind
         assert {name: plain(getattr(message, name)) for name in fields} == fields
 
 
 def test_a_recorded_round_decodes_with_the_stored_cache(stored):
-    welcome, stream, announcement = messages("round.frames")
+    welcome, stream, announcement = messages(V1 / "round.frames")
     engine = Engine(interleaved(Plan.from_spec(welcome.plan).build()))
     code = RoundCode(engine, *unpack_layout(announcement.keys, announcement.layout))
     receiver = Receiver(stream, window=100, clients=4)
     receiver.on_round(announcement, code.needed(1, announcement.piece_bytes))
-    for datagram in datagrams():
+    for datagram in datagrams(V1 / "round.datagrams"):
         receiver.on_datagrams(datagram, len(datagram), 0)
     receiver.flush(0.0)
     (gathered,) = receiver.complete
