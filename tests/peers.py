@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import socket
 import ssl
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -21,6 +22,11 @@ TEXTS = "", "x", "silent", "slow", "aside", "busy", "\x1b[2J\n", "é" * 70
 
 def invite_of(rig, kind="invite"):
     return State(rig.state).invite(kind)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
 
 
 def embedded(rig, **options):
@@ -62,10 +68,11 @@ async def ending(channel):
         return error
 
 
-async def bare_tls(invite):
+async def bare_tls(invite, version=ssl.TLSVersion.TLSv1_3):
     """A reader and a writer with no heartbeats, no limits and no Hello."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    context.maximum_version = version
     return await asyncio.open_connection(invite.host, invite.port, ssl=context)
 
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from urllib.request import ProxyHandler, build_opener
 
+from peers import free_port
 from rig import KIB, until
 
 OPTIONS = """
@@ -91,8 +92,8 @@ async def test_json_fields_and_metrics(rig, old):
     rig.fill(1, KIB)
 
     async def outputs(each, client):
-        before = len(rig.reports())
-        server = await each.serve("--clients", 2, "--min-clients", 1, "--metrics-port", 7799)
+        before, port = len(rig.reports()), free_port()
+        server = await each.serve("--clients", 2, "--min-clients", 1, "--metrics-port", port)
         commands = {"sync": await each.client("sync", client, "--json")}
         await commands["sync"].ends()
         commands["join"] = await (await each.join(client, "file-0")).ends()
@@ -102,7 +103,7 @@ async def test_json_fields_and_metrics(rig, old):
         found = {name: (await command.ends()).json for name, command in commands.items()}
         found["report"] = (await until(lambda: rig.reports()[before:]))[0]
         found["status"] = await each.status()
-        with build_opener(ProxyHandler({})).open("http://127.0.0.1:7799/metrics") as answer:
+        with build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{port}/metrics") as answer:
             metrics = set(re.findall(r"# TYPE codedcache.*", answer.read().decode()))
         await server.stop()
         return _fields(found) | metrics

@@ -4,7 +4,7 @@ A message travels as `[kind, field, ...]`. Kinds and the order of fields are fix
 release may append fields, which this one ignores. `ids` fields are concatenated segment ids.
 
 A field with a default was appended in that way, and the default is what its absence means. Kinds
-from 27 on go only to a peer that has stated a `level` of 1 or more.
+from 27 on go only to a peer that has stated a `level` of 1 or more, or in a role that needs one.
 """
 
 from collections.abc import Iterable, Iterator

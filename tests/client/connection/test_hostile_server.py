@@ -21,7 +21,7 @@ from codedcache.system.channel import Channel
 from codedcache.wire import frames
 from codedcache.wire import messages as m
 from codedcache.wire.invite import Invite
-from rig import tree
+from rig import MIB, tree
 
 DATA = b"the content"
 ID = digest(DATA)
@@ -118,6 +118,36 @@ async def test_a_link_in_place_of_a_part_file_is_not_written_through(tmp_path, l
         await get()
     assert kept.read_bytes() == b"kept"
     assert tree(tmp_path / "home") == {"out/file": DATA}
+
+
+async def test_a_refusal_cannot_steer_the_terminal(rig):
+    async with scripted(rig.folder, answers={m.Hello: [m.Refused("failure", "\x1b[2J")]}) as get:
+        await (await rig.join(0, "file", "--invite", get.access.invite)).fails(1, "\\x1b[2J")
+
+
+async def test_a_client_gathers_only_so_many_bytes_at_once(tmp_path, monkeypatch):
+    monkeypatch.setattr("cacheclient.delivery.download._GATHERING_BYTES", MIB)
+    rounds = _round(MIB) + _round(number=2)[1:]
+    async with scripted(tmp_path, answers={m.Ready: rounds}) as get:
+        with pytest.raises(CodedCacheError, match="past the limits"):
+            await asyncio.wait_for(get(), 10)
+
+
+@pytest.mark.parametrize(
+    ("limit", "answers"),
+    [
+        ("connection.lookup.MAX_LIBRARY_FILES", {m.Find: [m.Found((), (), True, (), (b"a",))] * 3}),
+        (
+            "placement.placement.MAX_LIBRARY_SEGMENTS",
+            {m.Holding: [m.Inventory((Segment(ID, 11),), False, True)] * 3},
+        ),
+    ],
+)
+async def test_endless_lists_are_refused(tmp_path, monkeypatch, limit, answers):
+    monkeypatch.setattr(f"cacheclient.{limit}", 2)
+    async with scripted(tmp_path, answers=answers) as get:
+        with pytest.raises(CodedCacheError, match="past the limits"):
+            await asyncio.wait_for(get(), 10)
 
 
 async def _obey(tmp_path, monkeypatch, name, demand=b""):

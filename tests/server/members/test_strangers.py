@@ -4,6 +4,7 @@ import asyncio
 import socket
 import ssl
 import stat
+import sys
 
 import pytest
 
@@ -14,18 +15,13 @@ from codedcache.system.connect import connect, receive
 from codedcache.wire import frames
 from codedcache.wire import messages as m
 from codedcache.wire.invite import Invite
+from peers import bare_tls, embedded, free_port, invite_of, member
 from rig import KIB, MIB, until
 
 
 async def _invite(rig, *options):
     printed = await rig.run("cachesrv", "invite", "--state-dir", rig.state, *options)
     return Invite.parse(printed.out)
-
-
-async def _member(invite, role="join", client=1):
-    channel = await connect(invite, role, client)
-    assert isinstance(await receive(channel), m.Welcome)
-    return channel
 
 
 async def test_a_wrong_invite_gets_nothing(rig):
@@ -42,6 +38,24 @@ async def test_a_wrong_invite_gets_nothing(rig):
     with pytest.raises(CodedCacheError, match="does not accept"):
         await receive(channel)
     channel.close()
+
+
+async def test_older_tls_is_refused(rig):
+    async with embedded(rig):
+        with pytest.raises(OSError):
+            await bare_tls(invite_of(rig), ssl.TLSVersion.TLSv1_2)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Elsewhere loopback has one address.")
+async def test_nothing_listens_beyond_loopback_unless_asked(rig):
+    rig.fill(1, KIB)
+    page, metrics, gateway = free_port(), free_port(), free_port()
+    await rig.serve("--web-port", page, "--metrics-port", metrics)
+    await (await rig.client("run", 0, "--http-port", gateway)).says("Serving the library")
+    for port in invite_of(rig).port, page, metrics, gateway:
+        socket.create_connection(("127.0.0.1", port)).close()
+        with pytest.raises(ConnectionRefusedError):  # A socket on every address would answer.
+            socket.create_connection(("127.0.0.2", port)).close()
 
 
 async def test_rotating_shuts_out_old_invites_and_local_clients_follow(rig):
@@ -112,9 +126,7 @@ async def test_idle_strangers_are_bounded_and_keep_nobody_out(rig):
 async def test_a_stranger_cannot_send_a_large_frame(rig):
     rig.fill(1, KIB)
     await rig.serve("--clients", 1)
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
-    reader, writer = await asyncio.open_connection(*(await _invite(rig))[:2], ssl=context)
+    reader, writer = await bare_tls(invite_of(rig))
     writer.write((frames.HELLO_BYTES + 1).to_bytes(4))
     assert not (await reader.read()).strip(b"\0")
     writer.close()
@@ -126,7 +138,7 @@ async def test_a_misbehaving_member_is_dropped_while_others_are_served(rig):
     (rig.folder / "outside").write_bytes(b"outside")
     await rig.serve("--clients", 2, "--min-clients", 1)
     invite = await _invite(rig)
-    channel = await _member(invite)
+    channel = await member(invite)
     channel.send(m.Find((b"../outside", b"/etc/*", b"")))
     found = await receive(channel)
     assert [file.name.decode() for file in found.files] == names
@@ -142,7 +154,7 @@ async def test_a_misbehaving_member_is_dropped_while_others_are_served(rig):
         ("list", m.Place(found.files[0].ids, False)),
         ("sync", m.Want((), 0, found.files[0].ids)),
     ):
-        channel = await _member(invite, role)
+        channel = await member(invite, role)
         channel.send(message)
         with pytest.raises(CodedCacheError):
             await receive(channel)
