@@ -117,9 +117,10 @@ class MulticastReader:
     def _on_datagrams(self, data: memoryview, size: int, microseconds: int) -> None:
         self._receiver.on_datagrams(data, size, microseconds)
 
-    def _on_batch(self) -> None:
+    def _on_batch(self) -> int:
         self._receiver.flush(time.monotonic())
         self._pass_on()
+        return self._receiver.unhurried_bytes
 
     def _pass_on(self) -> None:
         receiver = self._receiver

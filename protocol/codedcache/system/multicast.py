@@ -19,6 +19,7 @@ from socket import AF_INET6, IPPROTO_IP, IPPROTO_IPV6, IPPROTO_UDP, SOL_SOCKET
 from typing import NamedTuple
 
 from codedcache.system.interfaces import LINUX, Interface, family_of
+from codedcache.system.naps import Naps
 
 if sys.platform == "linux":
     import fcntl
@@ -28,12 +29,22 @@ _UDP_SEGMENT, _UDP_GRO, _SIOCGSTAMP = 103, 104, 0x8906
 _MULTICAST_ALL = {IPPROTO_IP: 49, IPPROTO_IPV6: 29}
 _MTU_DISCOVER = {IPPROTO_IP: 10, IPPROTO_IPV6: 23}
 _JOIN_SOURCE_GROUP, _LEAVE_SOURCE_GROUP = 46, 47
-
-_LARGEST_READ = 1 << 16
-_READS_A_TURN = 32
-_RUN = 64
+_NEVER_FRAGMENT = 2
 _TIMEVAL = struct.Struct("ll")
-_LONGEST_NAP = 0.018
+
+_SOURCE_SPECIFIC = ipaddress.ip_network("232.0.0.0/8"), ipaddress.ip_network("ff30::/12")
+_SEND_BUFFER = 2 << 20
+"""Holds the deepest queue that the rate control keeps at an interface of 100 Mbit/s or so."""
+_SMALLEST_BUFFER = 4096
+"""No system refuses this much."""
+_LARGEST_READ = 1 << 16
+"""A batch from the kernel is one UDP datagram at most."""
+_OPTION_BYTES = 32
+"""Room for the one control message, which tells how a batch is cut."""
+_READS_A_TURN = 32
+"""Then the event loop gets a turn, so that a fast stream does not hold up TCP."""
+_RUN = 64
+"""Single datagrams that are handed on together, as many as in the largest batch."""
 
 
 class Group(NamedTuple):
@@ -47,8 +58,7 @@ class Group(NamedTuple):
 
     @property
     def source_specific(self) -> bool:
-        packed = ipaddress.ip_address(self.address).packed
-        return packed[0] == 232 if len(packed) == 4 else packed[1] >> 4 == 3
+        return any(ipaddress.ip_address(self.address) in block for block in _SOURCE_SPECIFIC)
 
     def endpoint(self, interface: Interface) -> tuple[object, ...]:
         scope = (0, interface.number) if self.level == IPPROTO_IPV6 else ()
@@ -57,8 +67,9 @@ class Group(NamedTuple):
 
 def _set_buffer(sock: socket.socket, option: int, size: int) -> int:
     """Asks for a buffer, for less while the system refuses, and returns what it gave."""
-    size //= 2 if LINUX else 1  # Linux doubles the request.
-    while size >= 4096:
+    if LINUX:
+        size //= 2  # Linux doubles the request.
+    while size >= _SMALLEST_BUFFER:
         try:
             sock.setsockopt(SOL_SOCKET, option, size)
             break
@@ -82,8 +93,8 @@ class Transmitter:
                 sock.setsockopt(IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
                 sock.bind((group.source, 0))
             if LINUX:
-                sock.setsockopt(group.level, _MTU_DISCOVER[group.level], 2)  # Never fragment.
-            _set_buffer(sock, socket.SO_SNDBUF, 2 << 20)
+                sock.setsockopt(group.level, _MTU_DISCOVER[group.level], _NEVER_FRAGMENT)
+            _set_buffer(sock, socket.SO_SNDBUF, _SEND_BUFFER)
             sock.connect(group.endpoint(interface))
             sock.setblocking(False)
         except OSError:
@@ -113,7 +124,10 @@ class Transmitter:
 
 
 class Listener:
-    """Calls `on_datagrams(data, size, microseconds)` for each read and `on_batch()` after some."""
+    """Calls `on_datagrams(data, size, microseconds)` for each read and `on_batch()` after some.
+
+    `on_batch` may return how many more bytes can arrive before anybody waits for an answer.
+    """
 
     def __init__(
         self,
@@ -121,7 +135,7 @@ class Listener:
         interface: Interface,
         buffer_bytes: int,
         on_datagrams: Callable[[memoryview, int, int], None],
-        on_batch: Callable[[], None],
+        on_batch: Callable[[], int | None],
         offload: bool = LINUX,
     ) -> None:
         self._group, self._interface = group, interface
@@ -177,24 +191,18 @@ class Listener:
         self.socket.close()
 
     async def _listen(self) -> None:
-        """Waking costs as much as dozens of datagrams, so the buffer may fill a little meanwhile.
-
-        Only the kernel's timestamps allow that, and a young stream needs prompt feedback.
-        """
+        """Naps need the kernel's timestamps, or they would look like a queue."""
         loop = asyncio.get_running_loop()
-        drained_at, peak_rate, naps = loop.time(), 1.0, 0
+        naps = Naps(self.buffer_bytes, loop.time())
         while True:
             size, empty = self._drain()
             if not size:
                 waited = await self._wait(loop)
                 size, empty = self._drain()
                 size += waited
-            self._on_batch()
-            elapsed, drained_at = loop.time() - drained_at, loop.time()
-            peak_rate = max(size / max(elapsed, 0.001), 0.98 * peak_rate)
-            naps += 1
-            nap = min(_LONGEST_NAP, naps * 0.0002, self.buffer_bytes / 7 / peak_rate)
-            await asyncio.sleep(nap if self._offload and empty and nap >= 0.001 else 0)
+            unhurried_bytes = self._on_batch() or 0
+            nap = naps.after(size, unhurried_bytes, loop.time())
+            await asyncio.sleep(nap if self._offload and empty else 0)
 
     async def _wait(self, loop: asyncio.AbstractEventLoop) -> int:
         """Waits for a datagram. Returns its size if the only way to wait was to read it."""
@@ -228,12 +236,13 @@ class Listener:
 
     def _read_run(self) -> int:
         """Hands on datagrams of one size together, be it the kernel or we that gather them."""
-        length, options, _, _ = self.socket.recvmsg_into([self._buffer], 32)
+        length, options, _, _ = self.socket.recvmsg_into([self._buffer], _OPTION_BYTES)
         size = int.from_bytes(options[0][2], sys.byteorder) if options else length
         # A plain read is far cheaper, but it does not tell how the kernel cut a batch. So it is
         # used only once single datagrams of one size keep coming, and that size is assumed.
-        steady, self._single_size = length == self._single_size, 0 if options else length
-        if steady and not options:
+        steady = not options and length == self._single_size
+        self._single_size = 0 if options else length
+        if steady:
             for more in map(self._read, self._places(size)):
                 length += more or 0
                 if more != size:

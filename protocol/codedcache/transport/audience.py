@@ -118,7 +118,7 @@ class Audience:
             if listener.away == SLOW and now >= listener.returns_at:
                 listener.away = SILENT  # It joins the group again, and returns once it hears.
                 self.moves.append((client, Route(SILENT)))
-            elif listener.silence(self.log, now) > SILENCE_SECONDS:
+            elif listener.is_silent(SILENCE_SECONDS, self.log, now):
                 self.dismiss(client, SILENT, now)
         trial = self._trial
         if not trial.suspects:
@@ -167,7 +167,7 @@ class Audience:
     def _follow(self, now: float) -> None:
         present, suspects = self.present(), self._trial.suspects
         trusted = [each for client, each in present.items() if client not in suspects]
-        heard = [each for each in trusted if each.silence(self.log, now) < _WAIT_SECONDS]
+        heard = [each for each in trusted if not each.is_silent(_WAIT_SECONDS, self.log, now)]
         followed = heard if 2 * len(heard) >= len(trusted) else trusted
         self._followed = followed or list(present.values())
         speakers = self._followed if suspects else self._speakers.choose(self._followed, now)

@@ -6,6 +6,7 @@ lowers the rate. Time that the sender loses to the scheduler surprises nobody an
 """
 
 from math import inf
+from statistics import median
 
 from codedcache.transport.loss import LossHistory
 from codedcache.transport.path import Path, Sample, SendLog, Sent
@@ -126,7 +127,7 @@ class Bottleneck:
         )
 
     def is_overflowing(self, now: float) -> bool:
-        last_sign = self._overflowed_at == self.limited_at > -inf
+        last_sign = self._evidence is not None and self._overflowed_at == self.limited_at
         return last_sign or now - self._overflowed_at < _FULL_SECONDS
 
     def is_limit(self, log: SendLog, now: float) -> bool:
@@ -179,8 +180,11 @@ class Bottleneck:
         self.ceiling = max(self._policer.ceiling(busy_time), MIN_RATE)
 
         factor = self._correction(sample)
-        if overflow or (queue if searching else self._tried) > slight:
-            self._calm, factor = 0, min(factor, 1 - _MOST_FALL) if searching else factor
+        delay = queue if searching else self._tried  # A search sends bursts, which queue.
+        if overflow or delay > slight:
+            self._calm = 0
+            if searching:  # The last doubling was one too many.
+                factor = min(factor, 1 - _MOST_FALL)
             if overflow or self.queued:
                 self._note_full(now)
         elif searching:
@@ -203,7 +207,7 @@ class Bottleneck:
         """
         before = self._shortfall
         self._shortfall = min(_MOST_FALL, max(-_MOST_RISE, self._surprise / sample.arriving))
-        agreed = sorted((0, before, self._shortfall))[1]
+        agreed = median((0.0, before, self._shortfall))
         return 1 - agreed
 
     def _set_rate(self, factor: float) -> None:

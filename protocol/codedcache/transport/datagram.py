@@ -45,6 +45,9 @@ _KERNEL_HEADROOM, _KERNEL_RECORD = 400, 256
 _SAFE_SHARE = 0.75
 """Of a socket buffer. Linux gives room back in steps of a quarter."""
 _SMALLEST_WINDOW = 4
+"""Whatever a client claims, the stream keeps moving."""
+_SIZES_KEPT = 2
+"""Data and marks have the same size, but for a while after the smallest MTU has changed."""
 
 _POSITION_AT = 8
 _NONE = repeat(None)
@@ -97,7 +100,7 @@ class Sealer:
         self.sequence = 0
         self._prefix = _prefix(stream)
         self._cipher = AESGCM(key)
-        self._slots = lru_cache(2)(_Slots)
+        self._slots = lru_cache(_SIZES_KEPT)(_Slots)
 
     def seal(self, round_number: int, index: int, data: Buffer, piece_bytes: int) -> bytes:
         """The data as at most MAX_RUN datagrams with consecutive indices, back to back."""
@@ -105,7 +108,7 @@ class Sealer:
             self.sequence << SEQUENCE_SHIFT | (round_number & ROUND_MASK) << INDEX_BITS | index
         )
         count, rest = divmod(len(data), piece_bytes)
-        self.sequence += count + 1 if rest else count
+        self.sequence += (count + 1) if rest else count
         slots, whole = self._slots(piece_bytes + OVERHEAD), len(data) - rest
         first = HEADER.pack(self._prefix, position, BIN16, piece_bytes + TAG_BYTES)
         # Packed in any case: it raises if the sequence runs out, where numpy would repeat a nonce.
@@ -124,7 +127,7 @@ class Opener:
     def __init__(self, stream: int, key: bytes) -> None:
         self._prefix = _prefix(stream)
         self._cipher = AESGCM(key)
-        self._slots = lru_cache(2)(_Slots)
+        self._slots = lru_cache(_SIZES_KEPT)(_Slots)
 
     def claim(self, frame: Buffer) -> int | None:
         """The position that a well-formed datagram of our stream claims."""

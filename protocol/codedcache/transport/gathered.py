@@ -62,6 +62,11 @@ class Gathered:
         self.recipes.clear()
         self._repairs.clear()
 
+    @property
+    def bytes_to_come(self) -> int:
+        """What follows the last piece that has arrived."""
+        return (len(self.present) - 1 - self.present.rfind(1)) * self.piece_bytes
+
     def lacks(self) -> NDArray[np.bool_]:
         return ~np.frombuffer(self.present, bool)
 

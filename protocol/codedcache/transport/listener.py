@@ -23,6 +23,10 @@ class Listener:
     blocked_at: float = -inf  # When its window was last full.
     limiting_since: float = inf
 
+    def is_silent(self, seconds: float, log: SendLog, now: float) -> bool:
+        # The first test is far cheaper, and nearly always decides.
+        return now - self.path.heard_at > seconds and self.silence(log, now) > seconds
+
     def silence(self, log: SendLog, now: float) -> float:
         """For how long feedback has been overdue. With nothing to report, nobody is silent."""
         path = self.path

@@ -28,6 +28,8 @@ _SPARSE_SECONDS = 0.25
 """A sample ends after this long, however few datagrams it has."""
 _MOST_SQUEEZED = 8
 """A sample that arrived this many times faster than it was sent was held up, and shows no rate."""
+_SHORTEST_ARRIVAL = 0.5
+"""Nor does one that arrived within this share of the time that a sample should take."""
 _SHORTEST_SENDING = 1e-4
 """Seconds that a sample took to send if it was a single batch."""
 
@@ -192,7 +194,11 @@ class Path:
         if max(sending, arriving) < (seconds if count >= datagrams else _SPARSE_SECONDS):
             return None
         self._anchor = last
-        if count < 1 or arriving < sending / _MOST_SQUEEZED or arriving < seconds / 2:
+        if (
+            count < 1
+            or arriving < sending / _MOST_SQUEEZED
+            or arriving < _SHORTEST_ARRIVAL * seconds
+        ):
             return None
         lost = min(count, max(0, count - (last.received - first.received)))
         return Sample(

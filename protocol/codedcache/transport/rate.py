@@ -42,6 +42,10 @@ _FIRST_TEST_SECONDS = 0.55
 """The search for the rate is over by then."""
 _TEST_SAMPLES, _SHORTEST_TEST, _LONGEST_TEST = 5, 0.13, 0.7
 """A test lasts this many samples, within these seconds."""
+_TEST_GROWTH = 2
+"""One long sample lengthens the tests by this factor at most."""
+_RETEST = 2
+"""A test after a hold is this many times longer, because a flow is likely to be there."""
 _TEST_EVERY, _TEST_EVERY_SECONDS = 9, 2.0
 """Lengths of a test from one to the next, and the least seconds. So tests cost under 1%."""
 _TEST_SHARE, _HOLD_SHARE = 0.94, 0.6
@@ -169,7 +173,9 @@ class RateControl:
             if not self.contested:
                 self._end_contest(links, sample.goodput, now)
             return
-        seconds = min(_TEST_SAMPLES * sample.sending, 2 * self._test_seconds, _LONGEST_TEST)
+        seconds = min(
+            _TEST_SAMPLES * sample.sending, _TEST_GROWTH * self._test_seconds, _LONGEST_TEST
+        )
         self._test_seconds = max(_SHORTEST_TEST, seconds)
         fit = sample.goodput * sample.sending / sample.size
         self._recent.append(_Judged(slowest.carried, slowest.rate, fit))
@@ -239,7 +245,7 @@ class RateControl:
             if self._holds >= len(_HOLD_SECONDS):
                 self._test_at = now + _REMEASURE_SECONDS
                 return
-            seconds = 2 * self._test_seconds
+            seconds = _RETEST * self._test_seconds
         else:
             return
         self._testing_until, self._doubts = self._paused_until + seconds, 0

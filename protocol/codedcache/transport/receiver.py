@@ -30,6 +30,8 @@ _REORDER = 8192
 """A datagram this far behind the newest may be dropped like a replay."""
 _EARLY_BYTES = 12 << 20
 """Kept of datagrams that may have outrun their round's announcement."""
+_ENTRY_BYTES = 160
+"""What keeping a run takes beside its payload, so that tiny datagrams count too."""
 _SHORTEST_RUN = 4
 """Fewer datagrams are opened faster one by one."""
 _FORGED = -1
@@ -60,6 +62,13 @@ class Receiver:
     @property
     def lost(self) -> int:
         return self._seen - self._stream.since - self.received
+
+    @property
+    def unhurried_bytes(self) -> int:
+        """How much more can arrive before the server waits for an answer from this client."""
+        if not self._reporter.quiet:
+            return 0
+        return min((gathered.bytes_to_come for gathered in self._rounds.values()), default=0)
 
     def on_round(self, announcement: Round, needed: NDArray[np.bool_]) -> None:
         gathered = Gathered(announcement.number, announcement.piece_bytes, needed)
@@ -210,9 +219,9 @@ class Receiver:
 
     def _keep(self, position: int, pieces: bytes, count: int) -> None:
         self._early.append((position, pieces, count))
-        self._early_bytes += len(pieces) + OVERHEAD
+        self._early_bytes += len(pieces) + _ENTRY_BYTES
         while self._early_bytes > _EARLY_BYTES:
-            self._early_bytes -= len(self._early.popleft()[1]) + OVERHEAD
+            self._early_bytes -= len(self._early.popleft()[1]) + _ENTRY_BYTES
 
     def _answer_marks(self) -> bool:
         due = [

@@ -6,15 +6,15 @@ import numpy as np
 
 from codedcache.segments import Buffer
 
-# Pieces are grouped within blocks, which keeps the search linear in a large round.
 _BLOCK = 2048
+"""Pieces are grouped within blocks of so many, which keeps the search linear in a large round."""
 MAX_GROUP = 32
 """Pieces in one XOR. It bounds a recipe, and a client's work for one repair."""
 
 
 def bits(mask: int) -> Iterator[int]:
     """The positions of a mask's ones, from the lowest. The time is linear in its length."""
-    digits = bin(mask)[:1:-1]
+    digits = f"{mask:b}"[::-1]
     at = digits.find("1")
     while at >= 0:
         yield at
@@ -41,7 +41,10 @@ def _group(left: int, clients: list[tuple[int, int]]) -> Iterator[list[int]]:
     clashes = {piece: 1 << piece for piece in bits(left)}
     for lacks, needs in clients:
         for piece in bits((lacks | needs) & left):
-            clashes[piece] |= lacks | needs if needs >> piece & 1 else needs
+            if needs >> piece & 1:  # This client must have all the others of the group.
+                clashes[piece] |= lacks | needs
+            else:  # It lacks this one, so it could use no other.
+                clashes[piece] |= needs
     # The client with the most left to get sets the cost, so every group serves it first.
     while left:
         group: list[int] = []

@@ -23,6 +23,10 @@ _REVIEW_SECONDS = 0.05
 """A review visits every client, so it is not done at every poll."""
 _PROBE_SECONDS = 0.25
 """The longest wait between polls, and between marks for a client that owes feedback."""
+_ABSENCE_SECONDS = 2 * _PROBE_SECONDS
+"""A longer gap between two polls means that the server itself was stopped."""
+_UNANSWERED_SECONDS = 2 * SILENCE_SECONDS
+"""A client that gives feedback, but no answer to the end of a pass, moves to TCP after this."""
 _IDLE_PROBE_SECONDS = 4.0
 """On an idle stream, marks for clients that hear nothing thin out to one in this long."""
 _MAX_ATTEMPTS = 60
@@ -141,7 +145,7 @@ class Sender:
             raise ProtocolError("The client asked for pieces that the round does not have.")
         if not needs:
             round_.waiting.remove(client)
-        elif round_.attempt >= _MAX_ATTEMPTS or 2 * round_.stop >= MARK:
+        elif round_.attempt >= _MAX_ATTEMPTS or round_.stop + round_.pieces >= MARK:
             self.audience.dismiss(client, SLOW, now)
         elif missing.attempt == round_.attempt and not round_.unsent:
             round_.reports[client] = lacks, needs
@@ -157,13 +161,13 @@ class Sender:
         if (waited := now - self._reviewed_at) < _REVIEW_SECONDS:
             return
         self._reviewed_at = now
-        if waited > 2 * _PROBE_SECONDS:
+        if waited > _ABSENCE_SECONDS:
             self.audience.excuse(waited - _PROBE_SECONDS, now)
             for round_ in self._rounds.values():
                 round_.ended_at += waited - _PROBE_SECONDS
         self.audience.review(now)
         for round_ in self._rounds.values():
-            if now - round_.ended_at > 2 * SILENCE_SECONDS:
+            if now - round_.ended_at > _UNANSWERED_SECONDS:
                 for client in round_.waiting - round_.reports.keys():
                     self.audience.dismiss(client, SILENT, now)
 

@@ -58,7 +58,7 @@ class Trial:
         if self.suspects:
             self.ends_at = now + _TRIAL_SECONDS
             self._before = {
-                each: (each.path.received, each.path.heard_at if each.quiet else now)
+                each: (each.path.received, min(each.path.heard_at, now) if each.quiet else now)
                 for each in present.values()
             }
             for client in present.keys() - self.suspects:

@@ -9,13 +9,17 @@ from collections.abc import Callable
 
 from cachesrv.delivery.report import Counters
 from codedcache.system.multicast import Transmitter
-from codedcache.transport.datagram import KEY_BYTES
+from codedcache.transport.datagram import KEY_BYTES, STREAM_BITS
 from codedcache.transport.sender import Batch, Sender
 from codedcache.wire.messages import Message
 
 log = logging.getLogger(__name__)
 
 _BATCHES_A_TURN = 8
+"""Then the event loop gets a turn, so that feedback is read while the stream is fast."""
+_FULL_SOCKET_SECONDS = 0.001
+"""The wait when the socket has no room: one step of the loop's timer."""
+_MACOS_HINT = "; on macOS, allow Local Network access"
 
 
 class Multicaster:
@@ -27,7 +31,7 @@ class Multicaster:
         on_message: Callable[[int, Message], None],
         on_turn: Callable[[], None],
     ) -> None:
-        stream, key = int.from_bytes(os.urandom(4)), os.urandom(KEY_BYTES)
+        stream, key = int.from_bytes(os.urandom(STREAM_BITS // 8)), os.urandom(KEY_BYTES)
         self.sender = Sender(stream, key, time.monotonic(), max_rate)
         self._transmitter = transmitter
         self._counters = counters
@@ -58,7 +62,7 @@ class Multicaster:
                 self._held = batch, memoryview(batch.data)
             if not self._send(*self._held):
                 self.sender.review(time.monotonic())
-                wait = 0.001
+                wait = _FULL_SOCKET_SECONDS
                 break
         self.deliver_messages()
         self._timer = asyncio.get_running_loop().call_later(wait, self.turn)
@@ -86,8 +90,7 @@ class Multicaster:
         except OSError as error:
             if error.errno not in self._failures:
                 self._failures.add(error.errno)
-                hint = "; on macOS, allow Local Network access"
-                hint *= error.errno == errno.EHOSTUNREACH
+                hint = _MACOS_HINT if error.errno == errno.EHOSTUNREACH else ""
                 log.warning("Can't multicast (%s), so clients move to TCP%s.", error.strerror, hint)
         self._counters.multicast_bytes += self._transmitter.sent_bytes - before
         return not self._held

@@ -102,6 +102,7 @@ class Network:
         self.sent = []  # (time, batch)
         self.coded_bytes = self.repair_bytes = self.wire_bytes = self.feedbacks = 0
         self.started = []  # When each round was queued.
+        self.decoded_at = {}  # When the last client had each round, by its number.
         self.random = random.Random(seed)
         self._lateness, self._busy = lateness, busy
         self._events, self._order = [], itertools.count()
@@ -110,9 +111,12 @@ class Network:
         self._turn_at = inf
         self._late_until = 0.0
 
-    def deliver(self, rounds, pieces=1100, limit=60, every=0.0):
-        """Runs until every client that is on multicast has had `rounds` rounds, `every` apart."""
-        self._pieces, self._every = pieces, every
+    def deliver(self, rounds, pieces=1100, limit=60, every=0.0, whole=False):
+        """Runs until every client that is on multicast has had `rounds` rounds, `every` apart.
+
+        With `whole`, every client needs every piece.
+        """
+        self._pieces, self._every, self._whole = pieces, every, whole
         self._pool = memoryview(self.random.randbytes(pieces * PIECE + 1000))
         self.clients = [
             Client(number, host, self.random.uniform(0, 1e6), host.rounds or rounds)
@@ -203,6 +207,8 @@ class Network:
     def _needs(self):
         """As in the optimal scheme: each run of pieces serves one more than half the clients."""
         count = len(self.clients)
+        if self._whole:
+            return np.ones((count, self._pieces), bool)
         if count > 12:  # Too many subsets to list, so each needs a scattered half.
             return np.random.default_rng(len(self._rounds)).random((count, self._pieces)) < 0.5
         served = list(itertools.combinations(range(count), count // 2 + 1))
@@ -274,7 +280,10 @@ class Network:
 
     def _nap(self, client):
         """As a Listener does: longer as the stream ages, and never for long with a small buffer."""
-        return min(0.018, 0.0002 + self.now / 30) if client.host.window > 600 else 0.0002
+        if client.host.window <= 600:
+            return 0.0002
+        unhurried = 8 * client.receiver.unhurried_bytes / self.link.bits if client.receiver else 0
+        return max(min(0.018, 0.0002 + self.now / 30), min(0.06, unhurried))
 
     def _rest(self, client):
         if client.socket and client.socket[0][0] <= self.now:
@@ -332,3 +341,4 @@ class Network:
             wanted = bytes(data[start:stop])
             assert stream[start : start + len(wanted)] == wanted
         client.decoded += 1
+        self.decoded_at[gathered.number] = self.now
