@@ -42,8 +42,8 @@ _SAFE_DEPTH, _REGROWTH, _REGROWTH_SECONDS = 0.6, 1.3, 20
 """And the depth this share of the queue that overflowed. It regrows by a factor a second."""
 _BOLDNESS = 1.5
 """The depth may be this many times the longest queue that has been seen."""
-_ROOMY = 0.4
-"""A burst of the whole depth that queues for less than this share of it shows a faster link."""
+_BURST_TRUST = 0.75
+"""The rate rises to this share of a batch's, since feedback that comes late surprises nobody."""
 _WARY_SECONDS, _WARY_GAIN = 0.3, 0.02
 """For this long after an overflow, a short queue speeds the stream up by no more than this."""
 _LIMIT_SECONDS = 0.3
@@ -79,6 +79,7 @@ class Bottleneck:
         self._surprise = 0.0  # Seconds by which the queue outlasted the model in this sample.
         self._shortfall = 0.0  # The same as a share of the sample before.
         self._tried = 0.0  # The longest queue in this sample.
+        self._burst_rate = 0.0  # The highest in this sample.
         self._corrected_at = now
         self._overflowed_at = -inf
         self._overflow_depth = DEEP
@@ -96,13 +97,7 @@ class Bottleneck:
         self.rate, self._calm, self._surprise = max(rate, MIN_RATE), 0, 0.0
 
     def deepen(self, now: float) -> None:
-        """Trusts the link with larger bursts than it has shown, unless it overflowed of late.
-
-        Late feedback surprises nobody, so the rate is raised if bursts leave the queue short.
-        """
-        if self.longest_queue < _ROOMY * self.depth and not self.is_overflowing(now):
-            most = min((1 + _MOST_LEAD) * self.goodput, self.ceiling)
-            self.rate = max(self.rate, min((1 + _MOST_RISE) * self.rate, most))
+        """Trusts the link with a longer queue than it has shown, unless it overflowed of late."""
         self._set_depth(_BOLDNESS * self.depth, now)
 
     def restart(self, rate: float) -> None:
@@ -152,6 +147,7 @@ class Bottleneck:
         self.drained_at = max(earliest, log.drained_at(sent, path.queue, self.rate))
         self._surprise += self.drained_at - predicted
         self._tried = max(self._tried, path.longest_queue)
+        self._burst_rate = max(self._burst_rate, path.burst_rate)
         shortest = _SEARCH_SAMPLE if self._calm >= _SEARCHING else _STEADY_SAMPLE
         if sample := path.take_sample(*shortest):
             self.sampled_at = sent.at
@@ -191,6 +187,8 @@ class Bottleneck:
             factor = 2
         elif sample.goodput > _NEAR_BEST * best:
             self._calm += min(1, _CALM_A_TRIP * sample.arriving / max(self.round_trip, SHALLOW))
+        if not sample.lost and now - self._overflowed_at > _REGROWTH_SECONDS:
+            factor = max(factor, _BURST_TRUST * self._burst_rate / self.rate)
         self._set_rate(factor)
         if overflow:
             through = losses.goodput / (1 - losses.baseline)
@@ -198,7 +196,7 @@ class Bottleneck:
             self._evidence, self._overflowed_at = sample, now
             self._overflow_depth = max(SHALLOW, _SAFE_DEPTH * self._tried)
         self._set_depth(2 * SHALLOW + _BOLDNESS * self._tried, now)
-        self._surprise, self._tried = 0.0, 0.0
+        self._surprise = self._tried = self._burst_rate = 0.0
 
     def _correction(self, sample: Sample) -> float:
         """The factor by which the surprise says that the rate is out.

@@ -24,6 +24,8 @@ _LONGEST_TRIP = 1.0
 """Seconds. A satellite takes less, so anything longer is a client that is late."""
 _CLOCK_SLACK = 0.001
 """Seconds by which a delay may pass the time since sending before the client's clock is suspect."""
+_SHAPER_SECONDS = 0.002
+"""A shaper passes about this much of a burst at once, which makes its link look faster."""
 _SPARSE_SECONDS = 0.25
 """A sample ends after this long, however few datagrams it has."""
 _MOST_SQUEEZED = 8
@@ -38,6 +40,7 @@ class Sent(NamedTuple):
     at: float
     total: int  # Bytes sent up to and including this datagram.
     batch: int
+    burst: int  # Bytes of its batch up to and including it.
 
 
 class SendLog:
@@ -78,9 +81,10 @@ class SendLog:
         place = bisect_right(self._starts, sequence) - 1
         if place < 0 or sequence >= self.sequence:
             return None
-        at, _, total, each = self._batches[place]
+        at, size, total, each = self._batches[place]
         stop = self._starts[place + 1] if place + 1 < len(self._starts) else self.sequence
-        return Sent(at, total - (stop - 1 - sequence) * each, self._forgotten + place)
+        later = (stop - 1 - sequence) * each
+        return Sent(at, total - later, self._forgotten + place, size - later)
 
     def carry(self, batch: int, free_at: float, rate: float) -> float:
         """When a link of this rate, busy until `free_at`, has carried this batch and all later."""
@@ -129,6 +133,7 @@ class Path:
         self.heard_at = now
         self.queue = 0.0  # Seconds that the luckiest recent datagram waited.
         self.longest_queue = 0.0  # And the unluckiest.
+        self.burst_rate = 0.0  # The highest rate at which a recent batch got through.
         self.round_trip = inf
         self.latest: Point | None = None
         self._anchor: Point | None = None
@@ -180,6 +185,10 @@ class Path:
             self._least_delay, self._anchor = delay, None
         self.queue = delay - self._least_delay
         self.longest_queue = max(timed)[0] - self._least_delay
+        self.burst_rate = max(
+            each.burst / (max(0.0, waited - self._least_delay) + _SHAPER_SECONDS)
+            for waited, each in timed
+        )
         if not self._anchor or log.rested_between(self._anchor.sent, self.latest.sent):
             self._anchor = self.latest
         return sent
