@@ -140,3 +140,16 @@ def test_datagrams_may_outrun_their_announcement():
 def test_a_malformed_stream_is_refused(stream):
     with pytest.raises(ProtocolError):
         Receiver(stream, 100, 1)
+
+
+def test_a_mark_names_quiet_slots_only_after_the_zeros_that_end_its_passes():
+    """Version 1.0 stops reading there, so it never takes a slot for a pass."""
+    quiet = 1 << 24 | 1 << 700 | 5
+    data = datagram.pack_mark([(9, 2)], 470, quiet)
+    assert data[:12] == bytes([0, 0, 0, 9, 0, 2]) + bytes(6)
+    assert datagram.unpack_mark(data) == ({9: 2}, quiet)
+
+
+def test_passes_that_fill_a_mark_leave_nobody_quiet():
+    passes, quiet = datagram.unpack_mark(datagram.pack_mark([(n, 0) for n in range(1, 99)], 470, 7))
+    assert (len(passes), quiet) == (78, 0)

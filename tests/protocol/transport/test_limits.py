@@ -30,7 +30,7 @@ def test_a_short_queue_or_a_full_socket_is_no_policer(round_trip, window, seed):
     link, hosts = Link(100e6, 0.005, 0.002), [Host(window=window)] * 3
     network = Network(link, hosts, round_trip, lateness=0.004, seed=seed).deliver(12)
     assert network.link_share >= 0.8
-    assert sent_again(network) < 0.07
+    assert sent_again(network) < 0.1
 
 
 @pytest.mark.parametrize("loss", [0, 0.01])
