@@ -21,6 +21,10 @@ log = logging.getLogger(__name__)
 
 Size = Annotated[str, typer.Option("--size", metavar="SIZE", help="Size of each generated file.")]
 
+_CLIENTS, _SIZE = 8, "8MiB"
+_WATCHED_CLIENTS, _WATCHED_SIZE = 4, "64MiB"
+"""As many tabs as one person opens. A browser swallows a short video whole, so nothing is coded."""
+
 
 def demo(
     library: Annotated[
@@ -32,18 +36,29 @@ def demo(
     scheme: Scheme = None,
     n: N = None,
     max_packets: MaxPackets = None,
-    size: Size = "8MiB",
+    size: Annotated[
+        str | None,
+        typer.Option(
+            "--size",
+            metavar="SIZE",
+            help="Size of each generated file.",
+            show_default=f"{_SIZE}, or {_WATCHED_SIZE} with --watch",
+        ),
+    ] = None,
     watch: Annotated[
-        bool, typer.Option("--watch", help="Keep them running, with pages to press play on.")
+        bool, typer.Option("--watch", help="Keep 4 running, with pages to press play on.")
     ] = False,
     as_json: Json = False,
 ) -> None:
     """Run a server and 8 clients on this machine, and count the bytes."""
     from cachesrv.setup.planning import resolve_plan
 
-    each = file_size(size)
-    total = scan.library_bytes(library) if library else each * (clients or 8)
-    plan = resolve_plan(clients, cache, scheme, n, max_packets, total, default_clients=8)
+    usual_clients, usual_size = (_WATCHED_CLIENTS, _WATCHED_SIZE) if watch else (_CLIENTS, _SIZE)
+    each = file_size(usual_size if size is None else size)
+    total = scan.library_bytes(library) if library else each * (clients or usual_clients)
+    plan = resolve_plan(
+        clients, cache, scheme, n, max_packets, total, default_clients=usual_clients
+    )
     options = serve_options(
         clients=plan.K, cache=cache, scheme=scheme, n=n, max_packets=max_packets
     )
@@ -88,8 +103,9 @@ def _render_pages(operator: str, clients: list[str]) -> str:
     rows = [(f"Client {number}", page) for number, page in enumerate(clients)]
     return (
         f"\n{table([('Page', 'Address'), ('Operator', operator), *rows], '<<')}\n\n"
-        "Play a different file on each of several clients' pages. The operator's page shows what\n"
-        "the link carries, beside what unicast would need. Ctrl-C stops it and removes its files."
+        "Play a different file on each client's page. Once the players have filled their buffers,\n"
+        "the operator's page shows the link carrying less than unicast would need.\n"
+        "Ctrl-C stops it and removes its files."
     )
 
 

@@ -15,7 +15,7 @@ from codedcache.units import counted
 
 log = logging.getLogger(__name__)
 
-_VIDEO_BITS = 1_000_000  # A second. The usual 8 MiB then play for about a minute.
+_VIDEO_BITS = 4_000_000  # A second. The usual 64 MiB then play for over two minutes.
 _LEAST_SECONDS = 2  # However small the size, there is something to see or hear.
 _SAMPLES = 44_100  # A second, of two bytes each.
 _NOTES = 3  # A second.
@@ -41,9 +41,11 @@ async def generate_library(folder: Path, count: int, size: int) -> None:
 async def _write_video(ffmpeg: str, path: Path, hue: int, size: int) -> bool:
     """False if this ffmpeg can't, as one without an H.264 encoder."""
     seconds = max(_LEAST_SECONDS, 8 * size // _VIDEO_BITS)
-    picture = f"testsrc2=size=640x360:rate=20:duration={seconds},hue=h={hue}"
+    picture = f"testsrc2=size=480x270:rate=20:duration={seconds},hue=h={hue}"
     arguments = ["-nostdin", "-v", "quiet", "-f", "lavfi", "-i", picture, "-c:v", "libx264"]
-    arguments += ["-preset", "ultrafast", "-g", "40", "-b:v", str(_VIDEO_BITS)]
+    arguments += ["-preset", "ultrafast", "-g", "40", "-x264-params", "nal-hrd=cbr"]
+    for option in "-b:v", "-minrate", "-maxrate", "-bufsize":  # Padded to that rate if need be.
+        arguments += [option, str(_VIDEO_BITS)]
     arguments += ["-pix_fmt", "yuv420p", "-movflags", "+faststart", str(path)]
     try:
         process = await asyncio.create_subprocess_exec(ffmpeg, *arguments)

@@ -1,6 +1,5 @@
 """A room on this machine: a server and K `cacheclient run` processes that stay up."""
 
-import socket
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
@@ -29,26 +28,21 @@ async def running(library: Path, clients: int, options: Sequence[str]) -> AsyncI
     """
     async with AsyncExitStack() as stack:
         folder = stack.enter_context(workspace())
-        port = _free_port()
-        arguments = ["serve", "--port=0", "--settle=0", f"--web-port={port}", *options]
+        arguments = ["serve", "--port=0", "--settle=0", "--web-port=0", *options]
         arguments += [f"--state-dir={folder / 'server'}", "--", str(library)]
         server = Child("The server", folder)
         await server.start(stack, "cachesrv", *arguments)
+        operator_page = (await server.wait_for("page is at")).split()[-1]
         await server.wait_for("Waiting for clients")
         viewers = [Child(f"Client {number}", folder) for number in range(clients)]
         for number, viewer in enumerate(viewers):
             arguments = [f"--id={number}", f"--cache-dir={folder / f'client-{number}'}"]
             await viewer.start(stack, "cacheclient", "run", "--http-port=0", *arguments)
         pages = await together(map(_page_when_placed, viewers))
-        yield Room(f"http://127.0.0.1:{port}/", pages, [server, *viewers])
+        yield Room(operator_page, pages, [server, *viewers])
 
 
 async def _page_when_placed(viewer: Child) -> str:
     line = await viewer.wait_for("Serving the library at")
     await viewer.wait_for("up to date")
     return line.split()[-1]
-
-
-def _free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return int(listener.getsockname()[1])
