@@ -102,7 +102,7 @@ class Scheduler(Generic[N]):
 
     def phase(self, now: float) -> Phase:
         """A delivery is reported once even if all its clients have left since it became due."""
-        viewing, fetches = bool(self._of(Kind.VIEW)), bool(self._of(Kind.FETCH))
+        viewing, fetches = self.has_viewers, bool(self._of(Kind.FETCH))
         left_behind = self._viewing and not viewing and fetches
         self._viewing = viewing
         if self.asked and (
@@ -126,6 +126,10 @@ class Scheduler(Generic[N]):
         """When an idle link is next wanted, unless an event comes first."""
         return min(self.fetching_at, self._placing_at)
 
+    @property
+    def has_viewers(self) -> bool:
+        return any(need.kind is Kind.VIEW for need in self.needs.values())
+
     def members(self, phase: Phase) -> list[N]:
         placing = phase is Phase.PLACING
         return [need for need in self.needs.values() if (need.kind is Kind.PLACE) == placing]
@@ -137,7 +141,7 @@ class Scheduler(Generic[N]):
     def has_room(self, load: Load) -> bool:
         """The next round is encoded while the current one is on the wire, and no earlier."""
         ahead: float = self._last_round_bytes
-        if ahead > _VIEWER_QUEUE_SECONDS * load.rate and self._of(Kind.VIEW):
+        if ahead > _VIEWER_QUEUE_SECONDS * load.rate and self.has_viewers:
             ahead = _VIEWER_QUEUE_SECONDS * load.rate
         return load.unsent_bytes <= max(ahead, _ENCODING_SECONDS * load.rate)
 

@@ -243,6 +243,8 @@ class Stream:
             return inf if self._placing else self._max_rate / max(1, on_tcp)
         if self._max_rate < inf:
             sender.max_rate = min(self._limit, self._max_rate * listening / (listening + on_tcp))
+        if not sender.unsent_bytes and self._scheduler.has_viewers:  # They leave long gaps.
+            return sender.rate / max(1, on_tcp)
         return sender.rate / listening
 
     def _rekey_when_drained(self) -> None:
