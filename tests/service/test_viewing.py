@@ -2,6 +2,8 @@
 
 import asyncio
 import re
+import signal
+from unittest.mock import ANY
 
 import aiohttp
 import pytest
@@ -146,3 +148,49 @@ async def test_it_serves_without_multicast_and_with_a_damaged_cache(rig, http):
             (rig.library / name).read_bytes(),
         )
         assert "damaged" in run.err
+
+
+async def test_a_crowd_of_readers_in_different_places_all_finish(rig, http):
+    (name,) = rig.fill(1, 80 * MIB)  # More than fits in memory.
+    await rig.serve("--clients", 2)
+    (run,) = await rig.keep_running(0)
+    content, url = (rig.library / name).read_bytes(), f"{run.url}files/{name}"
+
+    async def is_right(start):
+        answer = await _get(http, url, Range=f"bytes={start}-{start + 2 * MIB - 1}")
+        return answer == (206, content[start : start + 2 * MIB])
+
+    assert all(await asyncio.gather(*map(is_right, range(0, 80 * MIB, 2 * MIB))))
+    assert await _wire_bytes(rig) < 44 * MIB  # No segment came twice.
+
+
+async def test_short_ranges_are_read_ahead_of_and_see_a_new_version(rig, http):
+    (name,) = rig.fill(1, 16 * MIB)
+    await rig.serve("--clients", 2)
+    (run,) = await rig.keep_running(0)
+    old, url, step = (rig.library / name).read_bytes(), f"{run.url}files/{name}", 256 * KIB
+    for at in range(0, 2 * MIB, step):
+        answer = await _get(http, url, Range=f"bytes={at}-{at + step - 1}")
+        assert answer == (206, old[at : at + step])
+    assert (await rig.status())["clients"][0]["wanted_bytes"] >= 4 * MIB
+    rig.add(name, 16 * MIB, seed="new")
+    new = (rig.library / name).read_bytes()
+    assert await _get(http, url, Range="bytes=-9") in ((206, new[-9:]), (503, ANY))
+    while (answer := await _get(http, url, Range="bytes=0-8")) != (206, new[:9]):
+        assert answer in ((206, old[:9]), (503, ANY))
+
+
+async def test_a_suspended_machine_holds_nobody_up_and_carries_on(rig, http):
+    names = rig.fill(2, 24 * MIB)
+    await rig.serve("--clients", 2, "--max-rate", "80M")
+    sleeper, other = await rig.keep_running(0, 1)
+    contents = [(rig.library / name).read_bytes() for name in names]
+    async with http.get(f"{sleeper.url}files/{names[0]}") as response:
+        got = await response.content.readexactly(3 * MIB)
+        sleeper.send(signal.SIGSTOP)
+        answer = await _get(http, f"{other.url}files/{names[1]}")
+        await rig.server.says("Client 0 is not answering")
+        sleeper.send(signal.SIGCONT)
+        got += await response.read()
+    same = [got, answer[1]] == contents
+    assert same
