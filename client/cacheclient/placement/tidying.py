@@ -31,9 +31,8 @@ def tidy(
     held = set(store.slots)
     listed = [segment.id for segment in ranked.segments] if ranked else list(held)
     departed = held.difference(listed)
-    # A released server, whose lists have no version, lists nothing when its disk is away.
-    blank = ranked and not ranked.segments and not ranked.summary.version
-    doubt = bool(ranked and (ranked.summary.unavailable or blank))
+    # When its disk is away, a released server lists nothing, and so does one that lost its index.
+    doubt = bool(ranked and (ranked.summary.unavailable or not ranked.segments))
     old_plans = cache.other_plans(store)
     surplus = [*(key.hex() for key in departed), *(path.name for path in old_plans)]
     over = [_OVER_BUDGET] if space.used > space.cap else []

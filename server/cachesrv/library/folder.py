@@ -160,7 +160,7 @@ class Library:
 
     def _note_absences(self, terrain: Terrain, believed: Mapping[bytes, bool]) -> None:
         before = {name: mark for name, mark in self._marks.items() if not covering(believed, name)}
-        had_files = bool(self.catalogue.files) and b"" not in believed
+        had_files = bool(self.catalogue.files or before) and b"" not in believed
         self._absent = absent_folders(before, had_files, terrain)
         self._empty = terrain.empty - self._absent.keys() - {b""}
         away = {name: mark for name, mark in before.items() if covering(self._absent, name)}
