@@ -129,6 +129,7 @@ class Rig:
 
     async def start(self, program, *arguments, host=None, prefix=(), **env):
         command = [sys.executable, "-m", program] if WINDOWS else [BIN / program]
+        command = [sys.executable] if program == "python" else command
         argv = [*map(str, (*self.prefix, *prefix, *command, *arguments))]
         logs = [self.folder / f"{len(self._commands)}-{os.urandom(4).hex()}.{k}" for k in "oe"]
         with logs[0].open("w") as out, logs[1].open("w") as err:

@@ -11,6 +11,8 @@ from pathlib import Path
 
 import pytest
 
+from codedcache.system.files import rename_over
+
 
 class Disks:
     """A mount namespace, in which the rig's commands run. `seen` gives a path as they see it."""
@@ -102,7 +104,7 @@ class Faults:
 
     def _write(self, rules):
         (self._folder / "next").write_text(json.dumps(rules))
-        os.replace(self._folder / "next", self._folder / "rules")
+        rename_over(self._folder / "next", self._folder / "rules")
 
 
 @pytest.fixture

@@ -54,6 +54,7 @@ async def test_repeated_demands_cost_less(rig, distinct, cost):
     assert report["coded_bytes"] == pytest.approx(cost * 3 * MIB, rel=0.002)
 
 
+@pytest.mark.skipif(os.name == "nt", reason="needs Unix's names and modes")
 async def test_a_real_folder_arrives_as_it_is(rig):
     sizes = {"empty": 0, "one": 1, "a/b/c/deep": 5 * MIB + 3, "a/twin": 70, "é 名前\n\x1b[2J": 999}
     sizes |= {"x" * 255: 10, os.fsdecode(b"latin-\xe9"): 11, "-dash": 3, "run.sh": 20}
@@ -85,6 +86,7 @@ async def test_an_exact_name_wins_over_a_pattern(rig):
     assert list(tree(rig.out(0))) == ["a[1]"]
 
 
+@pytest.mark.skipif(os.name == "nt", reason="needs links and pipes")
 async def test_hidden_special_and_outside_files_are_not_served(rig):
     rig.add("plain", 10), rig.add(".hidden", 10), rig.add(".git/inside", 10)
     (rig.folder / "secret").write_text("secret")

@@ -196,7 +196,7 @@ class Outputs:
             os.unlink(output.part)
             return
         self._check_replaceable(output.path)
-        os.replace(output.part, output.path)
+        files.rename_over(output.part, output.path)
         output.replaces = True
 
 

@@ -63,7 +63,7 @@ class Paths:
         return path
 
     def shown(self, name: bytes) -> str:
-        return os.path.join(self._folder, *as_text(name).split("/"))
+        return os.path.join(self._folder, "") + as_text(name).replace("/", os.sep)
 
     def claim(self, name: bytes, is_folder: bool = False) -> None:
         """Refuses a name that the disk takes for one claimed before. Such folders just merge."""

@@ -69,6 +69,9 @@ def run(work: Coroutine[Any, Any, T]) -> T:
 
 def main(name: str, summary: str, commands: list[Callable[..., None]]) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # XOR needs no thread pool.
+    for stream in "stdout", "stderr":  # Windows' pythonw, which opens no window, has neither.
+        if getattr(sys, stream) is None:
+            setattr(sys, stream, open(os.devnull, "w", errors="replace"))  # noqa: SIM115
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
 

@@ -5,7 +5,8 @@ import json
 import os
 import shutil
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,9 @@ from codedcache.units import format_size
 BINARY = getattr(os, "O_BINARY", 0)
 TEMPORARY = ".tmp"
 DISK_FULL = errno.ENOSPC, errno.EDQUOT
+_WINDOWS = os.name == "nt"
+_SCANNER_PAUSES = 0.01, 0.05, 0.25, 1.0
+"""A file that is still open after these is in use by a program, and waiting would not help."""
 
 
 def state_home() -> Path:
@@ -96,7 +100,7 @@ def write_file(
                 os.fsync(descriptor)
         finally:
             os.close(descriptor)
-        (os.replace if replace else rename_new)(temporary, path)
+        (rename_over if replace else rename_new)(temporary, path)
     except BaseException:
         with suppress(OSError):
             os.unlink(temporary)
@@ -112,8 +116,24 @@ def _give_to_owner(descriptor: int, folder: str) -> None:
             os.fchown(descriptor, status.st_uid, status.st_gid)
 
 
+def rename_over(source: str | Path, target: str | Path) -> None:
+    _once_closed(lambda: os.replace(source, target))
+
+
+def _once_closed(rename: Callable[[], None]) -> None:
+    """Windows renames no file that is open, and virus scanners open each new one for a moment."""
+    for pause in _SCANNER_PAUSES if _WINDOWS else ():
+        with suppress(PermissionError):
+            return rename()
+        time.sleep(pause)
+    return rename()
+
+
 def rename_new(source: str | Path, target: str | Path) -> None:
     """Renames, or raises FileExistsError if the target exists."""
+    if _WINDOWS:  # There a plain rename does just that.
+        _once_closed(lambda: os.rename(source, target))
+        return
     try:
         os.link(source, target)
     except FileExistsError:

@@ -22,6 +22,7 @@ def failing(monkeypatch, function, error, times=10**6):
     monkeypatch.setattr(os, function, call)
 
 
+@pytest.mark.skipif(os.name == "nt", reason="needs symbolic links")
 def test_whatever_is_in_the_way_refuses_only_its_own_name(desk, tmp_path):
     (desk.folder / "folder").mkdir(parents=True)
     (desk.folder / "file").write_bytes(b"mine")
@@ -76,7 +77,8 @@ def test_an_unsafe_name_is_the_servers_fault(desk):
 def test_an_error_in_one_file_spares_the_next(desk, monkeypatch, function):
     desk.start({b"a": desk.data(1), b"b": desk.data(2)})
     failing(monkeypatch, function, errno.EIO, times=1)
-    failing(monkeypatch, "rename", errno.EIO)
+    if function == "link":  # A rename stands in for it.
+        failing(monkeypatch, "rename", errno.EIO, times=1)
     sentence = f"Can't write {desk.folder / 'a'}: {os.strerror(errno.EIO)}."
     assert desk.finish() == {b"a": sentence}
 
@@ -145,6 +147,7 @@ def test_a_refusal_lasts_only_until_the_next_survey(desk):
     assert desk.finish() == {}
 
 
+@pytest.mark.skipif(os.name == "nt", reason="needs symbolic links")
 def test_empty_folders_are_made_but_never_through_a_link(desk, tmp_path):
     desk.fetch({b"file": b"x"})
     (desk.folder / "link").symlink_to(tmp_path)

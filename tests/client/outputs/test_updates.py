@@ -86,9 +86,9 @@ def test_going_back_to_an_older_version_is_an_edit(desk):
 def test_a_crash_on_either_side_of_the_rename_leaves_it_updatable(desk, monkeypatch, renamed):
     desk.fetch({b"a": b"1"})
 
-    def crash(source, target):
+    def crash(source, target, real=os.replace):
         if renamed:
-            os.rename(source, target)
+            real(source, target)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

@@ -41,5 +41,9 @@ def guard(owner, call):
 for name in "stat", "scandir", "open", "chmod", "utime", "link":
     guard(os, name)
 guard(builtins, "open")
-guard(socket.socket, "accept")
-guard(socket.socket, "getsockname")
+if os.name == "nt":
+    from asyncio.windows_events import IocpProactor
+
+    guard(IocpProactor, "accept")
+else:
+    guard(socket.socket, "accept")
