@@ -102,7 +102,7 @@ class Audience:
             return None
         link = min(self._links, key=lambda link: link.rate, default=None)
         if link and link.rate < self.control.max_rate and link.is_limit(self.log, now):
-            return min(link.rate, link.ceiling)
+            return link.rate
         return None
 
     def excuse(self, seconds: float, now: float) -> None:

@@ -126,8 +126,11 @@ class Bottleneck:
         return last_sign or now - self._overflowed_at < _FULL_SECONDS
 
     def is_limit(self, log: SendLog, now: float) -> bool:
-        """Whether the link has been full for a while, and still is."""
-        full = self.was_full(now) or self._policer.is_near(now - log.rested)
+        """Whether the link's queue has been full for a while, and still is.
+
+        A policer does not count. It lets any short burst pass, so TCP would seem faster.
+        """
+        full = self.was_full(now) and self.longest_queue > SHALLOW and self.ceiling == inf
         since = max(self._limited_since, log.resumed_at)
         return full and now < self.drained_at + DEEP and now - since >= _LIMIT_SECONDS
 
@@ -221,7 +224,6 @@ class Bottleneck:
         self.depth = min(max(self.depth, tried), regrowth * self._overflow_depth, DEEP)
 
     def _note_full(self, now: float) -> None:
-        if not self.was_full(now - _LIMIT_SECONDS) and self.ceiling == inf:
+        if not self.was_full(now - _LIMIT_SECONDS):
             self._limited_since = now
-        self._limited_since = min(self._limited_since, now)
         self.limited_at = now

@@ -54,7 +54,7 @@ class Policer:
         ceiling = _MARGIN * self._limit * (1 + age**3) if age < _FORGOTTEN else inf
         return min(ceiling, self._brake)
 
-    def is_near(self, now: float) -> bool:
+    def _is_near(self, now: float) -> bool:
         """Whether the stream still runs at about the limit."""
         return now - self._found_at < self._doubling
 
@@ -65,13 +65,13 @@ class Policer:
             self._excess, self._lossy = 0.0, 0
             return
         self._recent.append(sample)
-        if not self.is_near(now):
+        if not self._is_near(now):
             self._test = None
         if self._test is not None and self._is_slow(sample):
             self._go_on_testing(self._test, sample, now)
         elif self._is_alarming(sample):
             self._start_test(now)
-        elif self._test is None and self.is_near(now) and self._is_cut(sample):
+        elif self._test is None and self._is_near(now) and self._is_cut(sample):
             # Part of this sample may have passed on saved-up allowance, so the limit rises little.
             self._limit = min(sample.goodput / (1 - self._own), self.ceiling(now))
             self._found_at, self._doubling = now, _SURE_SECONDS

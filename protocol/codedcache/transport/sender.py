@@ -104,7 +104,7 @@ class Sender:
         return number in self._rounds and client in self._rounds[number].waiting
 
     def link_limit(self, now: float) -> float | None:
-        """The narrowest link's rate, if that link and nothing else has held the stream of late."""
+        """The narrowest link's rate, if its queue and nothing else has held the stream of late."""
         return self.audience.link_limit(now)
 
     def dismiss(self, client: int, cause: str, now: float) -> None:

@@ -19,6 +19,27 @@ def test_a_policer_is_found(bucket_seconds):
     assert network.link_share >= 0.9
 
 
+class Watched(Network):
+    """Notes the link limits that the sender names, by which the server decides to probe TCP."""
+
+    limits = ()
+
+    def _multicast(self, batch):
+        super()._multicast(batch)
+        if limit := self.sender.link_limit(self.now):
+            self.limits += (8 * limit,)
+
+
+def test_a_queue_counts_as_the_limit_of_the_link():
+    limits = Watched(Link(6e6, 0.05), [Host()] * 2).deliver(2).limits
+    assert sorted(limits)[len(limits) // 2] == pytest.approx(6e6, rel=0.1)
+
+
+@pytest.mark.parametrize("bucket_seconds", [1, 0.02])
+def test_a_policer_does_not_count_as_the_limit_of_the_link(bucket_seconds):
+    assert not Watched(Policed(20e6, burst=bucket_seconds), [Host()] * 2).deliver(10).limits
+
+
 def test_the_rate_rises_when_a_policer_is_lifted():
     network = Network(Policed(10e6, burst=0.05, until=2), [Host()]).deliver(25)
     assert network.now < 8 * network.coded_bytes / 10e6 / 3
