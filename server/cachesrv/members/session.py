@@ -32,6 +32,8 @@ _LEAST_RATE = 12_500
 _LATEST_SECONDS = 600
 """The furthest deadline, so that every wish is served some time."""
 _RECOUNT_SECONDS = 60 * 60
+_TURN_SECONDS = 0.02
+"""Queued messages are handled for this long at a time, so that a burst holds up nobody else."""
 _LOOKUPS = ThreadPoolExecutor(2, "lookup")
 """Patterns can be slow, and must not take the threads that scan and hash."""
 
@@ -53,12 +55,18 @@ class Session:
     async def run(self) -> None:
         """Serves the client until the connection ends, which raises."""
         self._channel.shortcut = self._on_progress
+        spent = 0.0
         try:
             while True:
                 if self._hello.role == "order" and not self._order:
                     await self._give_order()
-                await self._handle(await self._channel.receive())
+                message = await self._channel.receive()
+                started = time.monotonic()
+                await self._handle(message)
                 await self._channel.drain()
+                if (spent := spent + time.monotonic() - started) > _TURN_SECONDS:
+                    spent = 0.0
+                    await asyncio.sleep(0)
         finally:
             self._leave(None)
             if self._hello.role == "order":

@@ -16,7 +16,7 @@ from codedcache import CodedCacheError, choose_plan
 from codedcache.coding.backlog import MAX_ROUNDS
 from codedcache.coding.layout import pack_layout
 from codedcache.coding.rounds import Demand
-from codedcache.segments import Segment, digest
+from codedcache.segments import MAX_SEGMENT_BYTES, Segment, digest
 from codedcache.system.channel import Channel
 from codedcache.wire import frames
 from codedcache.wire import messages as m
@@ -125,10 +125,10 @@ async def test_a_refusal_cannot_steer_the_terminal(rig):
         await (await rig.join(0, "file", "--invite", get.access.invite)).fails(1, "\\x1b[2J")
 
 
-async def test_a_client_gathers_only_so_many_bytes_at_once(tmp_path, monkeypatch):
-    monkeypatch.setattr("cacheclient.delivery.download._GATHERING_BYTES", MIB)
-    rounds = _round(MIB) + _round(number=2)[1:]
-    async with scripted(tmp_path, answers={m.Ready: rounds}) as get:
+@pytest.mark.parametrize("limit", ["_GATHERING_BYTES", "m.MAX_ROUND_BYTES"])
+async def test_a_client_gathers_only_so_many_bytes_at_once(tmp_path, monkeypatch, limit):
+    monkeypatch.setattr(f"cacheclient.delivery.download.{limit}", MIB - 1)
+    async with scripted(tmp_path, answers={m.Ready: _round(MIB)}) as get:
         with pytest.raises(CodedCacheError, match="past the limits"):
             await asyncio.wait_for(get(), 10)
 
@@ -237,6 +237,7 @@ def _round(size=11, piece=1000, client=0, number=1):
         },
         {m.Hello: [WELCOME._replace(group="127.0.0.1")]},
         {m.Hello: [WELCOME._replace(segment_bytes=0)]},
+        {m.Hello: [WELCOME._replace(segment_bytes=MAX_SEGMENT_BYTES + 1)]},
         {m.Hello: [WELCOME._replace(plan={"version": 1, "layers": []})]},
     ],
 )

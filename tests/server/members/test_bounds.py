@@ -3,10 +3,12 @@
 import asyncio
 import ssl
 import sys
+import time
 
 import pytest
 
 from cachesrv.members import admission
+from codedcache.names import MAX_NAME_BYTES, MAX_PATTERN_SETS
 from codedcache.system import channel as channels
 from codedcache.system.connect import connect, receive
 from codedcache.wire import frames
@@ -194,6 +196,42 @@ async def test_slow_patterns_hold_up_nobody_else(rig):
         assert not any(answer.done() for answer in answers)
         for answer in answers:
             answer.cancel()
+
+
+async def test_a_burst_of_costly_messages_holds_up_nobody_else(rig, monkeypatch):
+    handled = []
+
+    def costly(holdings, client, span):  # As counting again is, in a large library.
+        handled.append(client)
+        time.sleep(0.005)
+
+    async with embedded(rig):
+        hog, honest = [await member(invite_of(rig), client=client) for client in (0, 1)]
+        monkeypatch.setattr("cachesrv.placement.holdings.Holdings.set_quota", costly)
+        for _ in range(100):
+            hog.send(m.Quota(0))
+        await until(lambda: handled)
+        honest.send(m.Quota(0))
+        await until(lambda: len(handled) > 100)
+    assert handled[-1] == 0
+
+
+async def test_a_pattern_past_the_limits_matches_nothing(rig):
+    rig.add("a" * 40, 1)
+    within, past = (b"[a]" * count + b"*" for count in (MAX_PATTERN_SETS, MAX_PATTERN_SETS + 1))
+    async with embedded(rig):
+        channel = await member(invite_of(rig), "list")
+        channel.send(m.Find((within, past, b"*" * (MAX_NAME_BYTES + 1))))
+        while (page := await receive(channel)).more:
+            assert len(page.files) == 1
+        assert [each.demand[:4] for each in page.unmatched] == [past[:4], b"****"]
+
+
+async def test_a_library_past_the_limit_is_served_in_part(rig, monkeypatch):
+    monkeypatch.setattr("cachesrv.library.folder.MAX_LIBRARY_FILES", 2)
+    rig.fill(3, 1)
+    async with embedded(rig) as server:
+        assert server.status()["library"]["files"] == 2
 
 
 async def test_listings_are_bounded_and_keep_nobody_out(rig):

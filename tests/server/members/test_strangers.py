@@ -15,7 +15,7 @@ from codedcache.system.connect import connect, receive
 from codedcache.wire import frames
 from codedcache.wire import messages as m
 from codedcache.wire.invite import Invite
-from peers import bare_tls, embedded, free_port, invite_of, member
+from peers import bare_tls, catalogue, embedded, free_port, invite_of, member
 from rig import KIB, MIB, until
 
 
@@ -111,16 +111,17 @@ async def test_the_multicast_shows_nothing_and_forgeries_are_counted(rig):
     assert (await until(rig.reports))[0]["clients"][0]["datagrams_rejected"] >= 30
 
 
-async def test_idle_strangers_are_bounded_and_keep_nobody_out(rig):
-    names = rig.fill(1, KIB)
-    await rig.serve("--clients", 1)
-    invite = await _invite(rig)
-    crowd = [await asyncio.open_connection(*invite[:2]) for _ in range(MAX_STRANGERS + 20)]
-    assert await crowd[0][0].read() == b""
-    crowd[-1][1].write(b"GET / HTTP/1.1\r\n\r\n")
-    await rig.deliver(names)
-    for _, writer in crowd:
-        writer.close()
+async def test_idle_strangers_are_bounded_and_keep_nobody_out(rig, monkeypatch):
+    monkeypatch.setattr("cachesrv.members.admission.HANDSHAKE_SECONDS", 1000)
+    monkeypatch.setattr("codedcache.system.channel.SILENCE_SECONDS", 1000)
+    async with embedded(rig):
+        invite = invite_of(rig)
+        crowd = [await asyncio.open_connection(*invite[:2]) for _ in range(MAX_STRANGERS + 20)]
+        assert await asyncio.wait_for(crowd[0][0].read(), 10) == b""
+        crowd[-1][1].write(b"GET / HTTP/1.1\r\n\r\n")
+        assert len(await catalogue(await member(invite))) == 1
+        for _, writer in crowd:
+            writer.close()
 
 
 async def test_a_stranger_cannot_send_a_large_frame(rig):
