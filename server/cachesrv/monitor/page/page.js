@@ -6,6 +6,7 @@ import { showMachines } from "./machines.js";
 const POLL_MS = 1000;
 const PATIENCE_MS = 5000; // A server that is silent for this long is shown as gone.
 const CHART_SECONDS = 60;
+const NOW_SECONDS = 10; // Viewers' rounds come seconds apart, and one moment may show nothing.
 const LEAST_SCALE = 1e6; // Bits a second. Keeps the chatter of an idle room flat.
 const HEADROOM = 1.1; // Keeps the highest point inside the chart.
 const STATES = { idle: "Idle", waiting: "Waiting for more machines", delivering: "Delivering" };
@@ -49,14 +50,13 @@ function showWarnings(warnings) {
 }
 
 function showRates({ time, bits_per_second: link, unicast_bits_per_second: unicast }) {
-  say($("rate"), rate(link));
-  say($("unicast"), rate(unicast));
-
   samples = samples.filter((each) => each.time >= time - CHART_SECONDS && each.time < time);
   samples.push({ time, link, unicast });
-  // Rounds come in bursts, so the gain of one moment says little.
-  const sum = (series) => samples.reduce((total, each) => total + each[series], 0);
-  const gain = sum("link") && sum("unicast") / sum("link");
+  const mean = (some, series) => some.reduce((sum, each) => sum + each[series], 0) / some.length;
+  const latest = samples.filter((each) => each.time > time - NOW_SECONDS);
+  say($("rate"), rate(mean(latest, "link")));
+  say($("unicast"), rate(mean(latest, "unicast")));
+  const gain = mean(samples, "link") && mean(samples, "unicast") / mean(samples, "link");
   say($("gain"), gain ? `${gain.toFixed(1)}×` : "–");
 
   const peak = Math.max(...samples.flatMap((each) => [each.link, each.unicast]));
