@@ -48,6 +48,10 @@ _RETEST = 2
 """A test after a hold is this many times longer, because a flow is likely to be there."""
 _TEST_EVERY, _TEST_EVERY_SECONDS = 9, 2.0
 """Lengths of a test from one to the next, and the least seconds. So tests cost under 1%."""
+_TEST_EVERY_TRIPS = 12
+"""Round trips from one test to the next. TCP needs that many to make use of the room anyway."""
+_FEEDBACK_SECONDS = 0.06
+"""A doubt prolongs a test only this soon after its end. Later, our own queue is back."""
 _TEST_SHARE, _HOLD_SHARE = 0.94, 0.6
 """Of the capacity: just too little to form a queue alone, and what is fair beside one flow."""
 _DOUBTS = 3
@@ -208,7 +212,8 @@ class RateControl:
         if slowest.queued and self._paused_until <= slowest.sampled_at < self._testing_until:
             self._doubts += 1
             another_sample = self._test_seconds / (_TEST_SAMPLES - 1)
-            self._testing_until = max(self._testing_until, now + another_sample)
+            if now < self._testing_until + _FEEDBACK_SECONDS:
+                self._testing_until = max(self._testing_until, now + another_sample)
         rates = [each.rate for each in self._recent]
         slowed = len(rates) == _RECENT and max(rates[-_DOUBTS:]) < _SLOWED * self._capacity
         if self._capacity and (slowed or self._doubts >= _DOUBTS):
@@ -249,7 +254,8 @@ class RateControl:
         else:
             return
         self._testing_until, self._doubts = self._paused_until + seconds, 0
-        self._test_at = now + max(_TEST_EVERY_SECONDS, _TEST_EVERY * self._test_seconds)
+        trips = _TEST_EVERY_TRIPS * max((link.round_trip for link in links), default=0.0)
+        self._test_at = now + max(_TEST_EVERY_SECONDS, _TEST_EVERY * self._test_seconds, trips)
 
     def _limit(self, now: float) -> float:
         if self._contest.rate is not None:

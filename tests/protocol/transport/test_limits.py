@@ -62,6 +62,12 @@ def test_a_satellite_link_is_filled(loss):
     assert network.repair_share < loss + 0.03
 
 
+def test_a_late_server_on_a_satellite_link_seldom_takes_its_own_queue_for_another_flow():
+    link = Link(20e6, 0.077, 0.002)
+    network = Network(link, [Host()] * 2, round_trip=0.6, lateness=0.02, busy=4).deliver(50)
+    assert network.link_share >= 0.92
+
+
 def rival_share(network):
     return 8 * network.link.carried / network.now / network.link.bits
 
