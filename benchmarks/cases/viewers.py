@@ -26,7 +26,8 @@ _ARRIVAL_SECONDS = 20
 _SKIP = 0.4  # Of a video. Far enough that no read-ahead has got there.
 _GRACE_SECONDS = 40  # For waits and stalls. Players that need more have failed.
 _PEER_SECONDS = 45  # Stalling, cached HTTP would take over five minutes to play it all.
-_IDLE_TRIES = 3
+_IDLE_TRIES = 4
+_IDLE_STEP_SECONDS = 1.05  # A quarter of a segment, so that half of the seeks need two segments.
 _QUIET_SECONDS = 1  # Lets the link drain between them.
 _SAMPLE_SECONDS = 0.05
 _MEMORY_LIMIT_MB = 200
@@ -101,7 +102,8 @@ def _idle_link(bench: Bench, bed: Testbed) -> None:
     """Each tries its neighbour's video, so that nothing is kept for the audience."""
     middle = bed.library.file_size / _VIDEO_RATE / 2
     for client in range(_IDLE_TRIES):
-        stretches = [(0, START_SECONDS), (middle, middle + START_SECONDS)]
+        lands = middle + client * _IDLE_STEP_SECONDS
+        stretches = [(0, START_SECONDS), (lands, lands + START_SECONDS)]
         player = _player(bed, client, client + 1, stretches)
         if not watch([player], _GRACE_SECONDS):
             raise BenchError("A lone viewer could not play.")
@@ -187,15 +189,20 @@ def _long_film(bench: Bench) -> None:
     with bench.testbed(1, None, {"film": bench.scaled(GIB)}, offloads=True) as bed:
         deployment = Deployment(bed)
         bench.place(deployment, "placement of a long film")
-        bench.record("a long film by join", deployment.deliver([["film"]]))
-        bench.record("a long film by curl", _read_alone(bench, deployment))
+        for _ in range(bench.runs):
+            bench.record("a long film by join", deployment.deliver([["film"]]))
+            bench.record("a long film by curl", _read_alone(bench, deployment))
     speed = bench.result.median("a long film by join") / bench.result.median("a long film by curl")
     bench.add("A lone reader's speed, beside join's", 100 * speed, "%", at_least=80)
 
 
 def viewers(bench: Bench) -> None:
     bench.note(
-        f"Run once, whatever `--runs` says. Viewers start within {_ARRIVAL_SECONDS} s. A player"
+        "The rooms are run once, whatever `--runs` says. All 24 machines decode on this one, so"
+        " they need two cores to themselves, and their caches take 17 GB of disk."
+    )
+    bench.note(
+        f"Viewers start within {_ARRIVAL_SECONDS} s. A player"
         f" buffers {START_SECONDS} s before it plays, and holds {Habits().ahead} s at most. Half of"
         f" them skip {_SKIP:.0%} of their video once, and seek back to that part at the end. With"
         " cached HTTP, half of every stretch of a video is local. The other players watch half a"
