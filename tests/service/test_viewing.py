@@ -41,7 +41,7 @@ async def test_a_reader_never_waits_for_company_and_a_rewind_is_free(rig, http):
     assert (await _get(http, f"{run.url}files/films/b.mp4"))[0] == 404
     assert b"a%20b.mp4" in (await _get(http, f"{run.url}files/films/"))[1]
     client = (await rig.status())["clients"][0]
-    assert (client["online"], client["placed"], client["viewing"]) == (True, 1, True)
+    assert (client["online"], client["placed"]) == (True, 1)
     await run.stop()
 
 

@@ -184,7 +184,9 @@ class Admission:
         if rival := await self._living(rivals):
             if hello.key and rival.channel.peer != channel.peer:
                 raise _Refusal("failure", self._cloned(hello.client, rival))
-            command = "run" if rival.hello.role in ("view", "order") else rival.hello.role
+            roles = {each.hello.role for each in self._room.connected(hello.client)}
+            by_run = "view" in roles and rival.hello.role != "join"
+            command = "run" if by_run else rival.hello.role
             raise _Refusal(
                 "failure",
                 f"Id {hello.client} is in use by another `cacheclient {command}` "
