@@ -33,7 +33,7 @@ class Remembered:
         values = {name: getattr(given, name) for name in names}
         values = {name: self._record.get(name) if x is None else x for name, x in values.items()}
         for name in "interface", "group", "popularity":
-            if str(values.get(name)).lower() in (NONE, ""):
+            if name in values and str(values[name]).lower() in (NONE, ""):
                 values[name] = None
         if values["popularity"]:
             values["popularity"] = os.path.abspath(values["popularity"])
