@@ -110,7 +110,7 @@ def main() -> int:
     options = _parse()
     if options.list:
         for group, cases in GROUPS.items():
-            print(group, *(f"  {case.name:16}{case.title}" for case in cases), sep="\n")
+            print(group, *(f"  {case.name:18}{case.title}" for case in cases), sep="\n")
         return 0
     if obstacles := _obstacles():
         print(*(f"Cannot run: {reason}." for reason in obstacles), sep="\n", file=sys.stderr)

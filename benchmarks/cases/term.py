@@ -18,6 +18,8 @@ _SEED = 1
 _CLIENTS = 24
 _LESSONS = 20
 _RATE = "100M"
+_SLOW_RATE = "20M"
+"""Two cores can decode this for 24 clients, so the link is the slowest part, as `plan` assumes."""
 _CACHED_UFTP = "UFTP, a quarter of the files cached"
 
 
@@ -46,8 +48,17 @@ def _record(bench: Bench, tool: str, placement: Transfer | None, runs: list[Tran
     bench.record(f"{tool}: in all", _total([placement, *runs] if placement else runs))
 
 
-def _compare_forecast(bench: Bench, bed: Testbed, lessons: int) -> None:
-    argv = "plan", bed.library.folder, "--clients", _CLIENTS, "--cache", "1/4", "--link", _RATE
+def _teach(bench: Bench, bed: Testbed, lessons: list[Demands]) -> None:
+    with room.running(Deployment(bed, "1/4")) as ours:
+        before = bed.lab.server.tx_bytes()
+        runs = [ours.send(demands) for demands in lessons]
+        between = bed.lab.server.tx_bytes() - before - _total(runs).wire_bytes
+        _record(bench, PRODUCT, ours.placement, [*runs, Transfer(0, 0, between)])
+    shutil.rmtree(bed.folder / "out")
+
+
+def _compare_forecast(bench: Bench, bed: Testbed, rate: str, lessons: int) -> None:
+    argv = "plan", bed.library.folder, "--clients", _CLIENTS, "--cache", "1/4", "--link", rate
     forecast = json.loads(ask(bed.lab.server, bed.folder, *argv, "--json"))["forecast"]
     for name, label, count in (
         ("placement", f"{PRODUCT}: placement", 1),
@@ -73,12 +84,7 @@ def term(bench: Bench) -> None:
     with bench.testbed(_CLIENTS, _RATE, bench.files(100, 2 * MIB)) as bed:
         names = bed.library.names
         lessons = _lessons(names, _LESSONS)
-        with room.running(Deployment(bed, "1/4")) as ours:
-            before = bed.lab.server.tx_bytes()
-            runs = [ours.send(demands) for demands in lessons]
-            between = bed.lab.server.tx_bytes() - before - _total(runs).wire_bytes
-            _record(bench, PRODUCT, ours.placement, [*runs, Transfer(0, 0, between)])
-        shutil.rmtree(bed.folder / "out")
+        _teach(bench, bed, lessons)
         if bench.peers != "none":
             _record(bench, HTTP, None, [peers.http(bed, demands) for demands in lessons])
             _record(bench, UFTP, None, [peers.uftp(bed, demands) for demands in lessons])
@@ -90,7 +96,14 @@ def term(bench: Bench) -> None:
                 best = min(rivals, key=lambda label: bench.result.median(label, "wire_bytes"))
                 name = f"Fewer bytes than the best of them, {part}"
                 bench.ratio(name, best, f"{PRODUCT}: {part}", "wire_bytes", at_least=target)
-        _compare_forecast(bench, bed, _LESSONS)
+        _compare_forecast(bench, bed, _RATE, _LESSONS)
+
+
+def slow_term(bench: Bench) -> None:
+    bench.note("Run once, with the demands of `term` and no peers.")
+    with bench.testbed(_CLIENTS, _SLOW_RATE, bench.files(100, 2 * MIB)) as bed:
+        _teach(bench, bed, _lessons(bed.library.names, _LESSONS))
+        _compare_forecast(bench, bed, _SLOW_RATE, _LESSONS)
 
 
 def _add_a_file(bench: Bench, ours: room.Room, name: str) -> None:
@@ -161,6 +174,7 @@ def popularity(bench: Bench) -> None:
 
 CASES = [
     Case("term", "20 lessons: 24 clients, 100 files of 2 MiB, share 1/4, 100 Mbit/s", term),
+    Case("slow-term", "The same term on 20 Mbit/s, beside the forecast of `plan`", slow_term),
     Case(
         "shared-placement",
         "Placement by multicast: 24 clients, 12 files of 16 MiB, share 1/4, 100 Mbit/s",
