@@ -1,12 +1,13 @@
 """Every case, by group, in the order in which they run."""
 
-from benchmarks.cases import network, race, rooms, scale, schemes, service, term, viewers
+from benchmarks.cases import network, race, releases, rooms, scale, schemes, service, term, viewers
 
 GROUPS = {
     "race": race.CASES,
     "over-time": term.CASES,
     "rooms": rooms.CASES,
     "scale": scale.CASES,
+    "releases": releases.CASES,
     "network": network.CASES,
     "service": service.CASES,
     "watching": viewers.CASES,

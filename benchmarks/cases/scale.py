@@ -2,19 +2,14 @@
 
 import json
 from fractions import Fraction
-from pathlib import Path
-from statistics import mean, median
 
-from benchmarks import release
 from benchmarks.bench import Bench, Case
 from benchmarks.lab import bits_per_second
 from benchmarks.library import MIB
-from benchmarks.process import Process
-from benchmarks.product import INSTALLED, PRODUCT, Deployment, ask
+from benchmarks.product import Deployment, ask
 
 _FILE_SIZE = 4 * MIB
 _PROJECTED = 256
-_CPU_CLIENTS = 32
 
 
 def _measure_clients(bench: Bench, count: int) -> None:
@@ -69,33 +64,7 @@ def memory(bench: Bench) -> None:
         bench.add(f"{role}'s peaks differ by", change, "%", at_most=20)
 
 
-def _measure_cpu(bench: Bench, label: str, programs: Path) -> tuple[float, float]:
-    """The median CPU seconds of the server, and of one client."""
-    server, client = [], []
-    with bench.testbed(_CPU_CLIENTS, "100M", bench.files(_CPU_CLIENTS, 32 * MIB)) as bed:
-        deployment = Deployment(bed, "1/4", programs)
-        bench.place(deployment, f"placement by {label}")
-        for _ in range(bench.runs):
-            joins: list[Process] = []
-            run = deployment.deliver(bed.library.one_each(_CPU_CLIENTS), meanwhile=joins.extend)
-            bench.record(label, run)
-            server.append(run.total("cpu_seconds"))
-            client.append(mean(join.cpu_seconds for join in joins))
-            bench.add(f"{label}: server CPU", server[-1], "s")
-            bench.add(f"{label}: a client's CPU", client[-1], "s")
-    return median(server), median(client)
-
-
-def cpu(bench: Bench) -> None:
-    bench.note("The server's CPU time is for the delivery. A client's is for its whole command.")
-    old_server, old_client = _measure_cpu(bench, "the first release", release.export(bench.work))
-    server, client = _measure_cpu(bench, PRODUCT, INSTALLED)
-    bench.add("Less CPU in the server", old_server / server, "×", at_least=1.6)
-    bench.add("Less CPU in a client", old_client / client, "×", at_least=1.3)
-
-
 CASES = [
     Case("clients", "4 to 64 clients, different 4 MiB files, 100 Mbit/s", clients),
-    Case("cpu", "Beside the first release: 32 clients, share 1/4, 32 MiB files, 100 Mbit/s", cpu),
     Case("memory", "Peak memory: 8 clients, two files of 64 or 640 MiB, 1 Gbit/s", memory),
 ]
