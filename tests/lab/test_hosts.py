@@ -151,3 +151,14 @@ async def test_it_moves_to_tcp_where_multicast_crawls_and_not_on_a_shared_slow_l
     join = await rig.join(0, names[0])
     await rig.finish([join], names[:1])
     assert "TCP is faster than multicast" in join.err
+
+
+async def test_a_room_moves_to_tcp_where_multicast_crawls(rig, lan):
+    lab, names = lan(6), rig.fill(6, 12 * MIB)
+    await rig.serve("--clients", 6)
+    await rig.sync(*range(6))
+    lab.shape_server("100M")
+    lab.shape_multicast("6M")
+    report = await rig.deliver(names)
+    assert all(client["tcp_fallback"] for client in report["clients"])
+    assert "TCP is faster than multicast" in rig.server.err

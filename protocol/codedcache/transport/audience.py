@@ -6,6 +6,7 @@ limit it by their socket buffers, and the speakers among them by their links.
 
 from itertools import count as numbers
 from math import inf
+from typing import NamedTuple
 
 from codedcache.transport.bottleneck import Bottleneck
 from codedcache.transport.listener import Listener
@@ -30,6 +31,13 @@ _AHEAD_DATAGRAMS, _AHEAD_SECONDS = 64, 0.3
 """The stream runs no further ahead of a speaker than this: beyond it the model is a guess."""
 _TRIP_MARGIN = 1.25
 """Datagrams on their way take no room in a buffer. The margin is for a rate that is rising."""
+_ALIKE = 1.5
+"""Links within this factor count as one speed. It is more than the error of their models."""
+
+
+class Limit(NamedTuple):
+    rate: float
+    clients: list[int]  # Those whose links are that slow.
 
 
 class Audience:
@@ -97,13 +105,20 @@ class Audience:
                 return 0, inf
         return count, free_at
 
-    def link_limit(self, now: float) -> float | None:
-        if self.control.contested:
+    def link_limit(self, now: float) -> Limit | None:
+        if self.control.contested or self._trial.suspects:
             return None
         link = min(self._links, key=lambda link: link.rate, default=None)
-        if link and link.rate < self.control.max_rate and link.is_limit(self.log, now):
-            return link.rate
-        return None
+        if not (link and link.rate < self.control.max_rate and link.is_limit(self.log, now)):
+            return None
+        present = self.present()
+        held = [
+            client
+            for client, each in present.items()
+            if each.link.rate < _ALIKE * link.rate and each.link.was_full(now)
+        ]
+        # A few slow ports say nothing about the network. They are for a trial.
+        return Limit(link.rate, held) if 2 * len(held) > len(present) else None
 
     def excuse(self, seconds: float, now: float) -> None:
         """The server itself was away this long, which is nobody's silence."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from codedcache.errors import ProtocolError
 from codedcache.transport import datagram
-from codedcache.transport.audience import SILENCE_SECONDS, SILENT, SLOW, Audience
+from codedcache.transport.audience import SILENCE_SECONDS, SILENT, SLOW, Audience, Limit
 from codedcache.transport.datagram import MARK, MAX_RUN, OVERHEAD, Sealer
 from codedcache.transport.outgoing import Outgoing
 from codedcache.wire.messages import Feedback, Message, Missing, Signed, Stream
@@ -103,8 +103,8 @@ class Sender:
         """Whether a round is kept because that client does not have enough of it yet."""
         return number in self._rounds and client in self._rounds[number].waiting
 
-    def link_limit(self, now: float) -> float | None:
-        """The narrowest link's rate, if its queue and nothing else has held the stream of late."""
+    def link_limit(self, now: float) -> Limit | None:
+        """The rate of most clients' links, if their queue and nothing else holds the stream."""
         return self.audience.link_limit(now)
 
     def dismiss(self, client: int, cause: str, now: float) -> None:

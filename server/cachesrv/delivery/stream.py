@@ -227,10 +227,11 @@ class Stream:
         if (limit := self._multicaster.sender.link_limit(now)) is None:
             return
         listening = self._scheduler.listening(self.phase)
-        if not (able := [request for request in listening if request.level]):
+        able = [request for request in listening if request.level and request.key in limit.clients]
+        if not able:
             return
         left = self._round_share * sum(r.wanted_bytes - r.delivered_bytes for r in listening)
-        if size := self._crosscheck.probe(limit, self._sent_bytes, left, now):
+        if size := self._crosscheck.probe(limit.rate, self._sent_bytes, left, now):
             self._probed = able[self._rounds % len(able)]
             self._probed.channel.send(m.Probe(bytes(size)))
 

@@ -23,16 +23,28 @@ class Watched(Network):
     """Notes the link limits that the sender names, by which the server decides to probe TCP."""
 
     limits = ()
+    held = frozenset()  # The clients named with a limit far under 100 Mbit/s.
 
     def _multicast(self, batch):
         super()._multicast(batch)
         if limit := self.sender.link_limit(self.now):
-            self.limits += (8 * limit,)
+            self.limits += (8 * limit.rate,)
+            if 8 * limit.rate < 54e6:
+                self.held |= set(limit.clients)
 
 
-def test_a_queue_counts_as_the_limit_of_the_link():
-    limits = Watched(Link(6e6, 0.05), [Host()] * 2).deliver(2).limits
+@pytest.mark.parametrize("clients", [2, 12])
+def test_a_queue_counts_as_the_limit_of_the_link(clients):
+    limits = Watched(Link(6e6, 0.05), [Host()] * clients).deliver(2).limits
     assert sorted(limits)[len(limits) // 2] == pytest.approx(6e6, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("slow", "fast", "held"), [(1, 7, set()), (2, 2, set()), (3, 1, {0, 1, 2})]
+)
+def test_slow_ports_count_as_the_limit_only_if_most_have_one(slow, fast, held):
+    hosts = [Host(port=Link(10e6, 0.05)) for _ in range(slow)] + [Host()] * fast
+    assert Watched(Link(100e6, 0.05), hosts).deliver(12).held == held
 
 
 @pytest.mark.parametrize("bucket_seconds", [1, 0.02])
