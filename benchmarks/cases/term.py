@@ -57,7 +57,8 @@ def _teach(bench: Bench, bed: Testbed, lessons: list[Demands]) -> None:
     shutil.rmtree(bed.folder / "out")
 
 
-def _compare_forecast(bench: Bench, bed: Testbed, rate: str, lessons: int) -> None:
+def _compare_forecast(bench: Bench, bed: Testbed, lessons: int) -> None:
+    rate = str(bed.lab.rate)
     argv = "plan", bed.library.folder, "--clients", _CLIENTS, "--cache", "1/4", "--link", rate
     forecast = json.loads(ask(bed.lab.server, bed.folder, *argv, "--json"))["forecast"]
     for name, label, count in (
@@ -96,14 +97,14 @@ def term(bench: Bench) -> None:
                 best = min(rivals, key=lambda label: bench.result.median(label, "wire_bytes"))
                 name = f"Fewer bytes than the best of them, {part}"
                 bench.ratio(name, best, f"{PRODUCT}: {part}", "wire_bytes", at_least=target)
-        _compare_forecast(bench, bed, _RATE, _LESSONS)
+        _compare_forecast(bench, bed, _LESSONS)
 
 
 def slow_term(bench: Bench) -> None:
     bench.note("Run once, with the demands of `term` and no peers.")
     with bench.testbed(_CLIENTS, _SLOW_RATE, bench.files(100, 2 * MIB)) as bed:
         _teach(bench, bed, _lessons(bed.library.names, _LESSONS))
-        _compare_forecast(bench, bed, _SLOW_RATE, _LESSONS)
+        _compare_forecast(bench, bed, _LESSONS)
 
 
 def _add_a_file(bench: Bench, ours: room.Room, name: str) -> None:
