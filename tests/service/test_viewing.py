@@ -34,12 +34,15 @@ async def test_a_reader_never_waits_for_company_and_a_rewind_is_free(rig, http):
     assert await _get(http, url, Range="bytes=-100") == (206, content[-100:])
     assert await _wire_bytes(rig) < 1.2 * MIB
     assert await _get(http, url) == (200, content)
-    assert await _wire_bytes(rig) < 5 * MIB
-    # Not the bytes on the wire, since a round's last marks may follow the response.
+    # A round's last datagram may follow the response, so wait for the report of its delivery.
+    await until(lambda: sum(report["delivered_bytes"] for report in rig.reports()) >= 9 * MIB)
+    sent = await _wire_bytes(rig)
+    assert sent < 5 * MIB
     asked = (await rig.status())["totals"]["demanded_bytes"]
     assert asked >= 9 * MIB
     assert await _get(http, url, Range="bytes=5-") == (206, content[5:])
     assert (await rig.status())["totals"]["demanded_bytes"] == asked
+    assert await _wire_bytes(rig) < sent + KIB
     assert (await _get(http, f"{run.url}files/films/b.mp4"))[0] == 404
     assert b"a%20b.mp4" in (await _get(http, f"{run.url}files/films/"))[1]
     client = (await rig.status())["clients"][0]
