@@ -1,5 +1,6 @@
 """Shares outlast mistakes and passing trouble, and go when their time is up or room is needed."""
 
+import asyncio
 import json
 
 import pytest
@@ -44,6 +45,9 @@ async def test_a_watcher_keeps_departed_shares_for_a_day(rig):
     let_time_pass(rig, 23 * HOUR)
     assert await watch_once(rig) == shares(3)
     rig.add(names[1], SIZE)
+    async with asyncio.timeout(90):  # Until the server lists it, it still counts as departed.
+        while (await rig.status())["library"]["files"] != 2:
+            pass
     let_time_pass(rig, 2 * HOUR)
     assert await watch_once(rig) == shares(2)
     assert (await rig.status())["totals"]["placement_bytes"] == shares(3)
