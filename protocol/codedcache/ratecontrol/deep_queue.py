@@ -7,14 +7,14 @@ yields a fixed part of the link for a while, and probes again.
 
     State     The stream is sent            Next state
     --------  ----------------------------  --------------------------------------------------
-    FILLING   to keep the queue deep        DRAINING when a probe is due
+    FILLING   to keep the queue deep        DRAINING when a probe is due and the capacity is known
     DRAINING  not at all                    PROBING once the modelled queue is empty
     PROBING   at 94% of the capacity        FILLING when the probe's time is over
     YIELDING  at 60% of the capacity        PROBING when its time is over; from the third time
                                             in a row, FILLING, to measure the capacity anew
 
 Any state gives way to YIELDING once three samples from a probe have met a queue, or the modelled
-rate has fallen well below the capacity.
+rate has fallen well below the capacity while the link is full.
 """
 
 from collections import deque
@@ -127,7 +127,7 @@ class DeepQueueSharing:
         if self.state is DeepQueueState.YIELDING:
             if now >= self._yield_ends_at:
                 self._stop_yielding(links, now)
-        elif now >= self._probe_due_at:
+        elif now >= self._probe_due_at and self.capacity:
             if now > self._yield_ends_at + _ALONE_SECONDS:
                 self._yields = 0
             empty_at = max((link.drained_at for link in links), default=now)
@@ -172,6 +172,8 @@ class DeepQueueSharing:
         slow = (
             len(rates) == _RECENT and max(rates[-_PROOF_SAMPLES:]) < _SLOW_FRACTION * self.capacity
         )
+        # On a long path the rate is also low just after yielding, while the link is far from full.
+        slow = slow and link.was_full(now)
         if self.capacity and (slow or self._queued_samples >= _PROOF_SAMPLES):
             self.state, self._yield_was_queued = DeepQueueState.YIELDING, True
             self._yield_ends_at = now + _YIELD_SECONDS[min(self._yields, len(_YIELD_SECONDS) - 1)]

@@ -99,6 +99,8 @@ class ReceiverSet:
         expected = min((feedback.seen - path.seen) / 2, path.window)
         if feedback.received - path.received >= expected > 0:
             self._silence.on_late_report(client, receiver.silence(self._log, now), now)
+        if not path.latest and receiver.link not in self._links:
+            receiver.link = self._new_link(now)  # The stream's rate has moved since it joined.
         if not (sent := path.on_feedback(feedback, self._log, now)):
             return
         receiver.link.on_feedback(path, sent, self._log, now)
@@ -176,10 +178,13 @@ class ReceiverSet:
         """Each receiver's socket buffer must be able to take all that has left the network."""
         ends = []
         ahead = _AHEAD_DATAGRAMS + self._silence.stretch * _AHEAD_SECONDS * datagrams_a_second
+        # Until a new receiver has reported, it is taken to be as near as the nearest other one.
+        nearest = min((each.path.round_trip for each in self._followed), default=inf)
         for receiver in self._followed:
             path = receiver.path
+            trip = path.round_trip if path.latest else nearest
             window = path.window if receiver.quiet else min(path.window, ahead)
-            travelling = _TRIP_MARGIN * datagrams_a_second * path.round_trip if path.latest else 0
+            travelling = _TRIP_MARGIN * datagrams_a_second * trip if trip < inf else 0
             end = int(path.seen + window + travelling)
             if end <= self._log.sequence:
                 receiver.blocked_at = now
@@ -198,7 +203,9 @@ class ReceiverSet:
         for receiver in self.states.values():
             receiver.quiet = receiver in quiet
         self.quiet_slots = sum(1 << receiver.slot for receiver in quiet)
-        self._links, self._window_end = self._updated_links(limiting), 0
+        # The model of a receiver that has yet to report would only keep the rate from rising.
+        heard = [each for each in limiting if each.path.latest]
+        self._links, self._window_end = self._updated_links(heard or limiting), 0
 
     def _updated_links(self, receivers: list[ReceiverState]) -> list[Bottleneck]:
         for receiver in receivers:

@@ -46,6 +46,14 @@ def test_a_new_stream_fills_the_beam_within_seconds_and_feedback_stays_small():
     assert uplink_bits(network) < 21e3
 
 
+@pytest.mark.parametrize("gap", [0.35, 0.7])
+def test_sites_that_join_one_after_another_do_not_slow_the_stream(gap):
+    hosts = [Host(comes_at=gap * number) for number in range(10)]
+    network = Network(Link(BITS, 0.05, 0.002), hosts, round_trip=0.6, lateness=0.004)
+    sent = network.deliver(35, PIECES).sent
+    assert 8 * sum(len(batch.data) for at, batch in sent if 1 <= at < 7) / 6 > 0.9 * BITS
+
+
 def slowest_round_and_end(network):
     """For the sites that have no fade: the longest that a round took, and when all were done."""
     had = [each for site in network.clients[1:] for each in site.had_at.items()]
