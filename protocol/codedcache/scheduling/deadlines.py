@@ -19,8 +19,9 @@ from codedcache.scheduling.policy import Bundles, RoundLimits
 from codedcache.scheduling.request import Kind, Request
 from codedcache.segments import Segment
 
-_LEAD_ROUNDS = 2
-"""A segment is due this many rounds before its deadline: the one on the wire, and its own."""
+_LEAD_ROUNDS, _LEAD_ROUNDS_OF_MANY = 2, 1
+"""A segment is due this many rounds before its deadline: the one on the wire, and its own. Among
+many viewers every box joins every full round, so none has to wait behind one."""
 _MARGIN_SECONDS = 0.7
 """A segment is due this much earlier still, which allows for one repair or a busy moment."""
 _DEADLINES_CHECKED = 64
@@ -29,14 +30,13 @@ _FULL_ROUND_REQUESTS = 3
 """A round for this many costs nearly as much as a full one, so all who wait may as well join."""
 _SOON_SECONDS = 3.0
 """A viewer that will be due within this time joins a round, or it would soon need its own."""
-_START_SECONDS = 4.5
+_START_SECONDS = 3.0
 """Among many viewers, the deadline of a film's first segment, so that presses of play share
-rounds. In the simulated fleet it saves 6% of the bytes on 36 Mbit/s and a quarter on 100 Mbit/s,
-and leaves the median wait near 3 s."""
-_LATE_SECONDS = 0.5
-"""A box gets one segment in a round, so when several of its viewers start together, the last
-would wait for several rounds. If a full round would bring its segment this much too late, it is
-sent alone. In the simulated fleet that cuts the worst wait by up to 1 s, for 2% more bytes."""
+rounds. In the simulated fleet, each further second saves 1 to 2% of the bytes."""
+_LATE_SECONDS = 1.0
+"""A box gets one segment in a round, so full rounds are too slow for one whose viewers start
+together, or that has far more viewers than the others. If they would bring a segment this much too
+late, the box gets a shorter round. In the simulated fleet, less costs bytes and gains nothing."""
 _STARVATION_SECONDS = 10.0
 """A fetch or a download that has had no round for this long goes ahead of the deadlines."""
 
@@ -76,8 +76,8 @@ class RoundChooser:
         self._K, self._F, self._segment_bytes = limits
         self._holds = holds
         self._many_viewers = many_viewers
-        self._coded_round_bytes = 0
-        self._last_was_coded = False
+        self._full_round_bytes = 0
+        self._last_was_full = False
 
     def start_delay(self, request: Request, segment: Segment, viewing_clients: int) -> float:
         """How long a player may be kept waiting for its first segment, to fill the round."""
@@ -85,13 +85,14 @@ class RoundChooser:
         return _START_SECONDS if worth_it and self._holds(request.client, segment.id) else 0.0
 
     def on_round(self, size: int) -> None:
-        if self._last_was_coded:
-            self._coded_round_bytes = size
+        if self._last_was_full:
+            self._full_round_bytes = size
 
     def choose(self, waiting: list[Request], fetching: bool, rate: float, now: float) -> Bundles:
         """`fetching` says that the fetches have begun. Until then they only join others' rounds."""
-        round_seconds = max(self._coded_round_bytes, self._segment_bytes) / rate
-        lead = _LEAD_ROUNDS * round_seconds + _MARGIN_SECONDS
+        round_seconds = max(self._full_round_bytes, self._segment_bytes) / rate
+        lead_rounds = _LEAD_ROUNDS_OF_MANY if self._many_viewers else _LEAD_ROUNDS
+        lead = lead_rounds * round_seconds + _MARGIN_SECONDS
         candidates = [
             _Candidate(
                 request,
@@ -102,27 +103,24 @@ class RoundChooser:
         ]
         pressing = (each for each in candidates if each.is_due or each.is_eager)
         first = min(pressing, key=lambda each: each.turn(lead), default=None)
-        if first and (bundle := self._bundle_sent_alone(first, now + round_seconds)):
-            first.request.served_at, self._last_was_coded = now, False
+        if first and (bundle := self._uncached_bundle(first)):
+            first.request.served_at, self._last_was_full = now, False
             others = {r: [segment for segment in bundle if segment in r.pending] for r in waiting}
             return {first.request: bundle} | {r: same for r, same in others.items() if same}
         if not first and len(waiting) < self._K:
             return {}
-        self._last_was_coded = True
-        return self._coded_round(candidates, now)
+        late = [x for x in candidates if x.slack + lead + _LATE_SECONDS < round_seconds]
+        # When more are late, the link is overloaded, and rounds that are not full make it worse.
+        few_are_late = self._many_viewers and first in late and len(late) < _FULL_ROUND_REQUESTS
+        self._last_was_full = not few_are_late
+        return self._coded_round(late if few_are_late else candidates, now)
 
-    def _bundle_sent_alone(self, first: _Candidate, round_ends_at: float) -> list[Segment]:
-        """The first request's next bundle, if it should not wait for a coded round."""
+    def _uncached_bundle(self, first: _Candidate) -> list[Segment]:
+        """A viewer's next bundle, if it holds no share of it and so gains nothing from coding."""
         request = first.request
-        if request.kind is Kind.FETCH:
+        if request.kind is Kind.FETCH or self._holds(request.client, next(first.queue()).id):
             return []
-        if not self._holds(request.client, next(first.queue()).id):
-            return self._next_bundle(first, cached=False)
-        is_late = request.next_deadline + _LATE_SECONDS < round_ends_at
-        has_had_a_round = request.served_at > request.next_deadline - _START_SECONDS
-        if self._many_viewers and is_late and has_had_a_round:
-            return self._next_bundle(first, cached=True)
-        return []
+        return self._next_bundle(first, cached=False)
 
     def _coded_round(self, candidates: list[_Candidate], now: float) -> Bundles:
         """A fetch may take any of its segments, such as one that another client is getting."""

@@ -27,6 +27,7 @@ class Load(NamedTuple):
     rate: float  # Bytes a second.
     unsent_bytes: int  # Queued in the rounds of deliveries.
     unsent_placement_bytes: int = 0  # Queued behind those, in the rounds of placement.
+    encoding_seconds: float = 0.0  # What reading and encoding the next round may take.
 
 
 class Policy(ABC):

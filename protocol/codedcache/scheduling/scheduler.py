@@ -15,7 +15,7 @@ _ENCODING_SECONDS = 0.04
 """The next round is encoded at least this long before the link would fall idle."""
 _VIEWER_QUEUE_SECONDS = 0.15
 """With viewers, the next round is encoded no earlier than this before the link would fall idle,
-because a new reader has to wait behind whatever is queued."""
+unless encoding takes longer, because a new reader has to wait behind whatever is queued."""
 
 
 class Phase(Enum):
@@ -139,4 +139,5 @@ class Scheduler:
         ahead: float = self._last_round_bytes
         if policy is self.delivery and self.delivery.has_viewers:
             ahead = min(ahead, _VIEWER_QUEUE_SECONDS * load.rate)
-        return self._unsent_bytes(policy, load) <= max(ahead, _ENCODING_SECONDS * load.rate)
+        while_encoding = max(_ENCODING_SECONDS, load.encoding_seconds) * load.rate
+        return self._unsent_bytes(policy, load) <= max(ahead, while_encoding)

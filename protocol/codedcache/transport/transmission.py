@@ -19,6 +19,9 @@ from codedcache.wire import messages as m
 
 _REKEY_AFTER_DATAGRAMS = 1 << 31
 """Half of what the sequence numbers allow, so that no nonce can repeat under one key."""
+_ENCODING_DECAY, _LONGEST_ENCODING = 0.85, 1.0
+"""The next round is expected to take as long to encode as the slowest recent one, up to these
+seconds. That fades by this factor with each round, since a full one follows several short ones."""
 
 
 class EncodedRound(NamedTuple):
@@ -66,6 +69,7 @@ class Transmission:
         self._probe = TcpSpeedProbe()
         self._probed: Request | None = None
         self._sent_bytes = 0
+        self._encoding_seconds = 0.0
         self._coding_gain = 1.0  # What TCP would have sent for the last round, over its size.
         self._bytes_per_delivered_byte = 0.0  # In the last round.
         self.sender = Sender(*new_stream(), self._routes, now, max_rate)
@@ -73,7 +77,8 @@ class Transmission:
     @property
     def load(self) -> Load:
         placement_bytes = self.sender.unsent_background_bytes
-        return Load(self.sender.rate, self.sender.unsent_bytes - placement_bytes, placement_bytes)
+        delivery_bytes = self.sender.unsent_bytes - placement_bytes
+        return Load(self.sender.rate, delivery_bytes, placement_bytes, self._encoding_seconds)
 
     @property
     def is_over(self) -> bool:
@@ -141,6 +146,10 @@ class Transmission:
                 self._change_key(now)
             return {}
         return self._scheduler.next_round(self.load, now)
+
+    def on_encoded(self, seconds: float) -> None:
+        recent = _ENCODING_DECAY * self._encoding_seconds
+        self._encoding_seconds = max(recent, min(seconds, _LONGEST_ENCODING))
 
     def start_round(self, encoded: EncodedRound, bundles: Bundles, datagram_bytes: int) -> bool:
         """Announces and queues a round. Returns False if its clients have all gone meanwhile."""

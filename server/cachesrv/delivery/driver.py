@@ -100,8 +100,8 @@ class TransmissionDriver:
 
     async def step(self) -> bool:
         """Starts a round if one is due, and returns whether to step again at once."""
-        transmission = self._transmission
-        if not (bundles := transmission.next_round(time.monotonic())):
+        transmission, started = self._transmission, time.monotonic()
+        if not (bundles := transmission.next_round(started)):
             return False
         try:
             encoded = await self._encoder.encode(bundles)
@@ -110,6 +110,7 @@ class TransmissionDriver:
                 lost = self._encoder.in_same_files(error.segments, request.pending)
                 self._channels.report_gone(request, lost)
             return True
+        transmission.on_encoded(time.monotonic() - started)
         limit = datagram_limit(self._socket, self._socket.getpeername()[0])
         if transmission.start_round(encoded, bundles, limit):
             self._statistics.counters_for(next(iter(bundles))).count_round(encoded.code)

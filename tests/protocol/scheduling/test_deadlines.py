@@ -84,6 +84,13 @@ def test_a_new_reader_finds_little_queued_before_it():
     assert _round(scheduler, 0, IDLE._replace(unsent_bytes=SIZE // 4))
 
 
+def test_a_slow_encoder_begins_early_enough_to_keep_the_link_busy():
+    scheduler, busy = _room([0, 0]), IDLE._replace(unsent_bytes=SIZE // 2)
+    _send(scheduler, _round(scheduler, 0))
+    assert _round(scheduler, 0, busy._replace(encoding_seconds=0.2)) == {}
+    assert _round(scheduler, 0, busy._replace(encoding_seconds=0.3))
+
+
 def test_a_fetch_that_waits_for_others_takes_the_viewers_rounds():
     scheduler, fetch = _room([10]), Request(1, Kind.FETCH, id=9)
     fetch.pending[_segment(1, 0)] = None
@@ -143,7 +150,14 @@ def test_a_start_waits_only_where_other_boxes_could_share_its_round():
         scheduler = _room(*wishes, **options)
         return scheduler.delivery.start_deadline(scheduler.find(0), _segment(0, 0), 0)
 
-    assert delay([], [], [], many_viewers=True) == 4.5
+    assert delay([], [], [], many_viewers=True) == 3
     assert delay([], [], many_viewers=True) == 0
     assert delay([], [], [], many_viewers=True, uncached=[_segment(0, 0)]) == 0
     assert delay([], [], []) == 0
+
+
+def test_boxes_that_full_rounds_would_leave_late_get_a_short_one_unless_many_are():
+    busy, quiet = [0] * 4, [30]
+    assert list(_round(_room(busy, quiet, busy, quiet, many_viewers=True), 0)) == [0, 2]
+    assert len(_round(_room(busy, quiet, busy, busy, many_viewers=True), 0)) == 4
+    assert len(_round(_room([0], quiet, quiet, many_viewers=True), 0)) == 3
