@@ -66,6 +66,7 @@ class Reader:
         self.active_at = now  # When it last asked for a chunk or got one.
         self._segments = FileSegments(file.size, file.ids, segment_bytes)
         self._start = start
+        self._opened_at = now
         self._is_media = is_media
         self._is_missing = False  # What it waits for has to come from the server.
         self._segment_ends_at = 0
@@ -120,7 +121,7 @@ class Reader:
         size, seconds = self._pace.measure(now)
         is_fast = not seconds or size / seconds > _FASTEST_FILM
         if is_fast and (self._has_run_dry or not self._is_media):
-            return self._download_wants()
+            return self._download_wants(guessed_rate, now)
         rate = size / seconds if seconds else guessed_rate
         if seconds < _RELIABLE_SECONDS and self._is_media and not self._has_run_dry:
             rate = min(rate, guessed_rate)
@@ -139,18 +140,26 @@ class Reader:
                 return
             yield max(0, begins - self.position), segment
 
-    def _download_wants(self) -> Iterator[tuple[Segment, Deadline]]:
-        may_be_player = self.position - self._start < _FILLING_BYTES
+    def _download_wants(
+        self, guessed_rate: float, now: float
+    ) -> Iterator[tuple[Segment, Deadline]]:
+        """It may be a player that is filling its buffer, so at first its next segment is urgent.
+
+        With enough to play meanwhile, that segment may wait as a film's first one does.
+        """
+        taken = self.position - self._start
+        in_hand = taken / guessed_rate - (now - self._opened_at) if self._is_media else 0.0
+        urgency = Urgency.START if in_hand > 0 else Urgency.DEADLINE
         for count, (_, segment) in enumerate(self._window()):
-            urgent = not count and may_be_player
-            yield segment, Deadline(0.0) if urgent else Deadline(count, Urgency.BULK)
+            is_urgent = not count and taken < _FILLING_BYTES
+            yield segment, Deadline(0.0, urgency) if is_urgent else Deadline(count, Urgency.BULK)
 
     def _player_wants(
         self, rate: float, buffer_is_full: bool, now: float
     ) -> Iterator[tuple[Segment, Deadline]]:
         waited = now - self.active_at if self._is_waiting else 0.0
-        buffered = max(0.0, self._pace.buffer_bytes / rate - waited) if buffer_is_full else 0.0
-        credit = min(_BUFFER_CREDIT * buffered, _MOST_CREDIT_SECONDS)
+        buffered = self._pace.buffer_bytes / rate if buffer_is_full else 0.0
+        credit = max(0.0, min(_BUFFER_CREDIT * buffered, _MOST_CREDIT_SECONDS) - waited)
         on_chunk, has_begun = self._pace.seconds_on_chunk(now), self.position > self._start
         for count, (bytes_before, segment) in enumerate(self._window()):
             lasts = max(_SAFETY * bytes_before / rate - on_chunk, count * _ORDER_SECONDS)

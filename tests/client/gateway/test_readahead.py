@@ -152,3 +152,19 @@ def test_read_ahead_is_bounded_and_goes_first_to_those_who_have_waited_longest(c
     assert sum(segment.size for segment in wanted) <= 32 * MIB
     urgent = [segment for segment, x in wanted.items() if x.urgency is Urgency.DEADLINE]
     assert urgent == list(awaited)[: 32 * MIB // SEGMENT]
+
+
+def test_the_deadline_of_an_awaited_segment_is_not_put_off_while_the_player_waits(readers):
+    reader = _open(readers)
+    now = _take(reader, 2 * MIB, _take(reader, 30 * MIB, 0), FILM_RATE)
+    reader.ask(now)
+    assert [_seconds(readers, now + waited)[16] for waited in (0, 3, 6)] == pytest.approx([5, 2, 0])
+
+
+def test_a_player_that_fills_its_buffer_may_wait_while_it_has_something_to_play(readers):
+    reader = _open(readers)
+    now = _take(reader, 4 * MIB, 0)
+    reader.ask(now)
+    reader.on_miss()
+    assert _wanted(readers, now)[2].urgency is Urgency.START
+    assert _wanted(readers, now + 10)[2] == (0, Urgency.DEADLINE)
