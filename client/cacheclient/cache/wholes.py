@@ -21,6 +21,9 @@ log = logging.getLogger(__name__)
 
 _DAMAGED_REMEMBERED = 1024
 """The next copy of a damaged segment also stays in memory, in case the disk damages all it gets."""
+_UNREAD_BYTES = 20 << 20
+"""This much of what has just been written stays in memory until its readers have passed it. That
+covers one reader's window, and spares a fast one from reading back and checking every byte."""
 _FIRST_CANDIDATES = 16
 """An eviction mostly takes one segment, so it asks the index for few, and for more if need be."""
 
@@ -42,7 +45,7 @@ class WholeSegments:
     """Owns the whole segments on disk and in memory, their last reads, and the budget `--keep`.
 
     The gateway reads from it, and it and placement put segments into it, from any thread. `in`,
-    `mask`, `reason`, `usage`, `protect` and `capacity` answer from memory. The others block.
+    `mask`, `reason`, `usage`, `protect`, `in_memory` and `capacity` never block. The others may.
     """
 
     def __init__(
@@ -59,6 +62,7 @@ class WholeSegments:
         self._sets = {reason: files.contents.ids(reason) for reason in Reason}
         self._memory = SegmentsInMemory()
         self._protected: Collection[bytes] = frozenset()
+        self._unread: dict[bytes, bytes] = {}  # Copies of some protected segments that are on disk.
         self._read_times: dict[bytes, float] = {}  # Those that are not in the index yet.
         self._is_failing = False
         self._damaged: deque[bytes] = deque(maxlen=_DAMAGED_REMEMBERED)
@@ -84,6 +88,11 @@ class WholeSegments:
     def protect(self, ids: Collection[bytes]) -> None:
         """Replaces the set that readers have yet to reach. The caller must not change it."""
         self._protected = ids
+        self._unread = {each: data for each, data in self._unread.copy().items() if each in ids}
+
+    def in_memory(self, segment_id: bytes) -> bytes | None:
+        """The segment, if it can be had without the disk."""
+        return self._unread.get(segment_id) or self._memory.get(segment_id)
 
     def put(self, segments: Iterable[tuple[Segment, Buffer]], reason: Reason = Reason.KEPT) -> None:
         """Stores verified segments, or strengthens the reason of those that are here already.
@@ -100,7 +109,7 @@ class WholeSegments:
         self, segment_id: bytes, start: int = 0, stop: int = MAX_SEGMENT_BYTES
     ) -> bytes | None:
         """Checked bytes of a segment, or None if it is absent. A damaged one is dropped."""
-        if (data := self._memory.get(segment_id)) is not None:
+        if (data := self.in_memory(segment_id)) is not None:
             return data[start:stop]
         if (data := self.read_from_disk(segment_id, start, stop)) is not None:
             self._read_times[segment_id] = time.time()
@@ -183,6 +192,10 @@ class WholeSegments:
         for segment_id, each in data.items():
             if segment_id not in on_disk or segment_id in self._damaged:
                 self._memory.put(segment_id, bytes(each), self._protected)
+            elif segment_id in self._protected:
+                unread = self._unread.copy()
+                if len(each) + sum(map(len, unread.values())) <= _UNREAD_BYTES:
+                    self._unread[segment_id] = bytes(each)
 
     def _write(self, data: dict[bytes, Buffer], reason: Reason) -> None:
         with self._files.lock:

@@ -115,6 +115,8 @@ class SiteLibrary:
                 give_up_at = time.monotonic() + patience
 
     async def _from_store(self, segment: Segment, start: int, stop: int) -> bytes | None:
+        if (data := self._wholes.in_memory(segment.id)) is not None:
+            return data[start:stop]  # A view would keep the segment alive for a paused reader.
         if segment.id not in self._wholes:
             return None
         loop = asyncio.get_running_loop()
