@@ -39,7 +39,8 @@ class _SimulatedServer:
         self.plan = plan = resolve_plan(
             SITES, CACHE, None, None, None, None, sizes=sizes, popularity=given, viewers=VIEWERS
         )
-        segment_bytes, rng = segment_bytes_for(plan.F, plan.R), np.random.default_rng(0)
+        segment_bytes = segment_bytes_for(plan.F, plan.R, for_fleet=True)
+        rng = np.random.default_rng(0)
         files = {
             name: FileEntry(
                 Stamp(size, 0, 0, False, 0), rng.bytes(ID_BYTES * -(-size // segment_bytes))

@@ -40,13 +40,15 @@ def packet_bytes(segment_size: int, F: int) -> int:
     return -(-segment_size // F)
 
 
-def segment_bytes_for(F: int, R: Fraction) -> int:
+def segment_bytes_for(F: int, R: Fraction, for_fleet: bool = False) -> int:
     """The size of a full segment: 2 MiB, less if a round would pass 32 MiB, more if F is large.
 
-    Packets under 256 bytes would make padding and row indexing costly.
+    Packets under 256 bytes would make padding and row indexing costly. They are rounded up to whole
+    cache lines, but not for a fleet, whose viewers would wait for rounds that are up to 13% longer.
     """
     target = (32 << 20) // R if R > 16 else 2 << 20
-    return F * max(256, -(-target // (64 * F)) * 64)
+    step = 1 if for_fleet else 64
+    return F * max(256, -(-target // (step * F)) * step)
 
 
 def cut(file_size: int, segment_bytes: int) -> list[int]:

@@ -153,7 +153,7 @@ def compare(asked: PlanQuestion) -> Comparison:
 
 
 def _fleet(asked: PlanQuestion, plan: Plan, disk: Fraction, fleet: Fleet) -> FleetForecast:
-    segment_bytes = segment_bytes_for(plan.F, plan.R)
+    segment_bytes = segment_bytes_for(plan.F, plan.R, for_fleet=True)
     chooser = LineChooser.for_library(
         asked.sizes, asked.popularity, asked.whole, disk, segment_bytes, fleet
     )

@@ -77,7 +77,8 @@ def resolve_plan(
         if popularity and may_change_share and not viewers:
             plan = fitting.for_popularity(plan, scheme, limit, lessons)
     if viewers and may_change_share:
-        fleet, segment_bytes = Fleet(active or clients, viewers), segment_bytes_for(plan.F, plan.R)
+        fleet = Fleet(active or clients, viewers)
+        segment_bytes = segment_bytes_for(plan.F, plan.R, for_fleet=True)
         chooser = LineChooser.for_library(sizes, popularity, whole, share, segment_bytes, fleet)
         plan = fitting.for_fleet(plan, scheme, limit, chooser)
     return plan

@@ -130,7 +130,7 @@ def keep_plan(
     for kept in stored, earlier:
         if kept and kept.plan.to_spec() == plan.to_spec():
             return _adopt(state, kept._replace(options=options, viewers=viewers), stored, sizes)
-    new = StoredPlan(plan, segment_bytes_for(plan.F, plan.R), options, viewers)
+    new = StoredPlan(plan, segment_bytes_for(plan.F, plan.R, bool(viewers)), options, viewers)
     return _adopt(state, new, stored, sizes)
 
 

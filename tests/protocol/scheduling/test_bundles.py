@@ -111,5 +111,6 @@ def test_a_full_segment_is_whole_packets_within_the_limit(F, R):
 
 def test_segment_sizes_are_a_stored_format():
     assert segment_bytes_for(70, Fraction(4, 5)) == 70 * 30016
+    assert segment_bytes_for(1820, Fraction(12, 5), for_fleet=True) == 1820 * 1153
     assert segment_bytes_for(16384, Fraction(3)) == 4 << 20
     assert segment_bytes_for(256, Fraction(128)) == 256 << 10
