@@ -22,7 +22,7 @@ from cachesrv.members.admission import Admission
 from cachesrv.members.orders.service import OrderService
 from cachesrv.members.room import Room
 from cachesrv.members.roster import Roster
-from cachesrv.members.upkeep import Records, follow_disks, follow_secret
+from cachesrv.members.upkeep import RecordSaver, follow_disks, follow_secret
 from cachesrv.monitor.advice import Adviser
 from cachesrv.monitor.status import RateMeter, snapshot
 from cachesrv.placement.ranked_library import RankedLibrary
@@ -171,7 +171,7 @@ class Server:
         )
         room.on_roster_changed()
         ranked_library.on_change = room.announce_change
-        records = Records(state, room)
+        records = RecordSaver(state, room)
         stack.callback(records.close)
         self._adviser = Adviser(stored, ranked_library, dispatcher.idle)
         self._admission = admission = Admission(room, state, self.status)

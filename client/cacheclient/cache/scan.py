@@ -21,6 +21,8 @@ from codedcache.system.files import TEMPORARY
 
 _SETTLED_SECONDS = 60
 """By this age, a pack has reached the disk, and a temporary file is that of a killed process."""
+_TURN_SECONDS = 60
+"""Windows leaves the time of a folder on FAT unchanged, so this often one more is read in turn."""
 
 
 class Scanner:
@@ -32,20 +34,20 @@ class Scanner:
         self._files = files
         self._index = files.index
         self._whole_areas = whole_areas
-        self._turn = int(time.time())
+        self._turn = -1
 
     def scan(self, everything: bool = False) -> Iterator[None]:
         """Yields after each small step, so that the caller can pause. Raises OSError."""
         self.damaged, self.trouble = set(), None
         scanned = {folder.path: folder.scanned_mtime for folder in self._index.folders()}
         present = self._folders()
-        # Windows leaves the time of a folder on FAT unchanged, so each scan reads one more in turn.
-        self._turn += 1
+        turn, last_turn = int(time.time() // _TURN_SECONDS), self._turn
+        self._turn = turn
         for number, folder in enumerate(present):
             with suppress(FileNotFoundError, NotADirectoryError):
                 mtime = os.stat(self._files.on_disk(folder)).st_mtime_ns
                 changed = everything or mtime != scanned.get(folder) or not mtime
-                if changed or number == self._turn % len(present):
+                if changed or (turn != last_turn and number == turn % len(present)):
                     is_sound = yield from self._scan_folder(folder)
                     settled = is_sound and abs(time.time() - mtime / 1e9) > _SETTLED_SECONDS
                     if everything or (mtime if settled else 0) != scanned.get(folder, 0):

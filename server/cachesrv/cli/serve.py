@@ -176,8 +176,12 @@ def serve(
 
 
 async def _serve(server: "Server", once: bool, metrics: _Address, page: _Address) -> None:
+    # A full collection would stop all threads while it walks the library. So there is none while
+    # the library is read, and later ones leave out all that exists by then.
+    gc.disable()
     async with server, AsyncExitStack() as stack:
-        gc.freeze()  # Otherwise each full collection stops all threads to walk the library.
+        gc.freeze()
+        gc.enable()
         if metrics[1]:
             from cachesrv.monitor.metrics import serve_metrics
 

@@ -75,7 +75,7 @@ async def follow_disks(room: Room, state_folder: Path, library: Path) -> None:
         await asyncio.sleep(_DISK_SECONDS)
 
 
-class Records:
+class RecordSaver:
     """Writes each record when it has changed. A full disk costs a warning, and is tried again."""
 
     def __init__(self, state: State, room: Room) -> None:

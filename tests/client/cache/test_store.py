@@ -4,6 +4,7 @@ import os
 import random
 import shutil
 import sqlite3
+import time
 from contextlib import closing
 
 import pytest
@@ -73,7 +74,7 @@ def test_two_processes_agree_and_keep_each_share_once(tmp_path, monkeypatch, see
         )
 
 
-def test_an_idle_refresh_reads_one_folder_and_still_sees_what_others_did(tmp_path, monkeypatch):
+def test_an_idle_refresh_reads_one_folder_a_minute_and_still_sees_what_others_did(tmp_path, monkeypatch):
     monkeypatch.setattr(pack_files, "PACKS_A_FOLDER", 2)
     store, every = new_store(tmp_path), shares(20)
     for share in every:
@@ -82,6 +83,9 @@ def test_an_idle_refresh_reads_one_folder_and_still_sees_what_others_did(tmp_pat
     feed, version, listed, scandir = store.contents.follow(), store.contents.version, [], os.scandir
     with monkeypatch.context() as patch:
         patch.setattr(os, "scandir", lambda path: listed.append(path) or scandir(path))
+        next_minute = time.time() + 60
+        patch.setattr(time, "time", lambda: next_minute)
+        store.refresh()
         store.refresh()
     assert sum(os.path.basename(path).isdigit() for path in listed) == 1
     assert store.contents.version == version
