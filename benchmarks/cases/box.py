@@ -45,7 +45,8 @@ def crowd(bench: Bench) -> None:
         f" {_CROWD_START_SECONDS} s. The box holds a share of each video and none whole."
     )
     scenario = bench.scenario(tiers=0)
-    sizes = bench.files(_CROWD_VIDEOS, _CROWD_RATE * _CROWD_VIDEO_SECONDS)
+    size = bench.scaled(_CROWD_RATE * _CROWD_VIDEO_SECONDS)
+    sizes = {f"video-{number}.mp4": size for number in range(_CROWD_VIDEOS)}
     with bench.testbed(1, scenario.link, sizes) as bed:
         boxes, chance = Boxes(bed, scenario), random.Random(scenario.seed)
         length, starts = bed.library.file_size / _CROWD_RATE, _CROWD_START_SECONDS / bench.shrink

@@ -6,10 +6,12 @@ import tempfile
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import mean, median
+from threading import Lock, Timer
 from typing import NamedTuple
 
 from benchmarks.bench import Bench, Case
@@ -22,6 +24,7 @@ from benchmarks.product import PRODUCT
 from benchmarks.testbed import Transfer
 
 _GRACE_SECONDS = 60  # For waits and stalls. Players that need more have failed.
+_LAST_WAIT_SECONDS = 10  # The last viewer to press play is playing by then.
 _HELD_AFTER_SECONDS = 10
 """A box holds a video's start once another of its viewers began it this long before."""
 
@@ -68,6 +71,8 @@ class FleetRun(NamedTuple):
 
 _placed: dict[Scenario, PlacedFleet] = {}
 """The latest placement, which cases that differ only in their viewers share."""
+_starting = Lock()
+"""Starting its boxes and its viewers takes both cores, so only one run at a time does that."""
 
 
 def _place(bench: Bench, scenario: Scenario) -> PlacedFleet:
@@ -92,11 +97,14 @@ def _place(bench: Bench, scenario: Scenario) -> PlacedFleet:
 
 def _run(bench: Bench, placed: PlacedFleet, scenario: Scenario) -> FleetRun:
     with (
+        ExitStack() as turn,
         bench.testbed(scenario.sites, scenario.link, scenario.sizes) as bed,
         copied_state(placed.folder, bed.folder),
     ):
         boxes, players = Boxes(bed, scenario), scenario.players(bed.lab, bed.library)
+        turn.enter_context(_starting)
         with boxes.on_the_beam():
+            Timer(scenario.start_seconds + _LAST_WAIT_SECONDS, turn.close).start()
             before, start = [host.tx_bytes() for host in bed.lab.hosts], time.monotonic()
             if not watch(players, scenario.start_seconds + scenario.video_seconds + _GRACE_SECONDS):
                 raise BenchError(f"With seed {scenario.seed}, some videos had not played in time.")

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import random
+import shutil
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -39,7 +40,12 @@ _GATEWAY = "127.0.0.1", 7743
 
 @contextlib.contextmanager
 def _gateways(deployment: Deployment) -> Iterator[list[Process]]:
-    """A server, and `cacheclient run` on every client, whose caches are full already."""
+    """A server, and `cacheclient run` on every client, whose caches are full already.
+
+    They start without what they kept from earlier viewers, which would never cross the link.
+    """
+    for kept in deployment.caches.glob("*/packs/kept"):
+        shutil.rmtree(kept)
     with deployment.serving(max_wait=0), contextlib.ExitStack() as stack:
         runs = [stack.enter_context(deployment.client(k, "run")) for k in range(deployment.count)]
         for run in runs:
@@ -177,15 +183,17 @@ def _read_alone(bench: Bench, deployment: Deployment) -> Transfer:
                 sizes.append(run.memory() / 1e6)
                 time.sleep(_SAMPLE_SECONDS)
             reader.wait()
+        cpu_seconds = run.cpu_seconds_so_far()
         sent, peak = bed.lab.server.tx_bytes() - before, run.memory("VmHWM") / 1e6
     half = len(sizes) // 2
     bench.add("A long film: peak memory of `run`", peak, "MB", at_most=_MEMORY_LIMIT_MB)
+    bench.add("A long film: CPU time of `run`, with its start", cpu_seconds, "s")
     growth = max(sizes[half:]) - max(sizes[:half])
     bench.add("A long film: growth from its first half to its second", growth, "MB", at_most=10)
     return Transfer(reader.seconds, reader.seconds, sent)
 
 
-def _long_film(bench: Bench) -> None:
+def long_film(bench: Bench) -> None:
     with bench.testbed(1, None, {"film": bench.scaled(GIB)}, offloads=True) as bed:
         deployment = Deployment(bed)
         bench.place(deployment, "placement of a long film")
@@ -207,8 +215,7 @@ def viewers(bench: Bench) -> None:
         f" them skip {_SKIP:.0%} of their video once, and seek back to that part at the end. With"
         " cached HTTP, half of every stretch of a video is local. The other players watch half a"
         " video: a third hold only 2 s and leave their socket's buffer to the system, a third hold"
-        " 60 s, and a third hold 4 s and ask for 256 KiB at a time. The long film is 1 GiB, read"
-        " by one client on an unshaped link; only that part has offloads on."
+        " 60 s, and a third hold 4 s and ask for 256 KiB at a time."
     )
     sizes = bench.files(_VIEWERS, _VIDEO_RATE * _VIDEO_SECONDS)
     with bench.testbed(_VIEWERS, _RATE, sizes) as bed:
@@ -220,9 +227,9 @@ def viewers(bench: Bench) -> None:
         if bench.peers != "none":
             with bench.attempt(CACHED_HTTP):
                 _cached_http(bench, bed)
-    _long_film(bench)
 
 
 CASES = [
-    Case("viewers", "24 viewers of different 4 Mbit/s videos of 2 minutes, 20 Mbit/s", viewers)
+    Case("viewers", "24 viewers of different 4 Mbit/s videos of 2 minutes, 20 Mbit/s", viewers),
+    Case("long-film", "One client reads 1 GiB by `join` and by curl, unshaped", long_film),
 ]
