@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property, lru_cache
 from itertools import accumulate
 
+from cachesrv.library.in_steps import sorted_in_steps
 from cachesrv.library.scan import Stamp
-from cachesrv.library.sorting import sorted_in_steps
 from codedcache import collation
 from codedcache.wire.messages import MAX_LIST, Browse, Item, Listing, Signed
 

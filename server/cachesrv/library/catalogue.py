@@ -8,10 +8,10 @@ from itertools import chain
 from typing import NamedTuple
 
 from cachesrv.library.browsing import Browser
+from cachesrv.library.in_steps import sorted_in_steps
 from cachesrv.library.outages import covering
 from cachesrv.library.scan import Stamp
 from cachesrv.library.segment_table import SegmentTable
-from cachesrv.library.sorting import sorted_in_steps
 from codedcache import names
 from codedcache.lists.catalogue import CatalogueItem
 from codedcache.segments import ID_BYTES, Segment, segments_of

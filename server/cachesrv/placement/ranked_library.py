@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from cachesrv.library.catalogue import Catalogue
 from cachesrv.library.folder import Library
+from cachesrv.library.in_steps import with_rests
 from cachesrv.placement.holdings import Holdings
 from cachesrv.placement.ranked_list import RankedList
 from cachesrv.placement.ranking import Ranking
@@ -234,7 +235,8 @@ class RankedLibrary:
 
     async def _cut(self, catalogue: Catalogue) -> BlockTree:
         earlier = self.catalogue_versions.latest
-        tree = await _in_thread(lambda: BlockTree(catalogue_leaves(catalogue.items()), earlier))
+        leaves = with_rests(catalogue_leaves(catalogue.items()))
+        tree = await _in_thread(lambda: BlockTree(leaves, earlier))
         self.catalogue_versions.add(tree.root, tree)
         return tree
 

@@ -5,6 +5,7 @@ from fractions import Fraction
 import numpy as np
 
 from cachesrv.library.catalogue import Catalogue
+from cachesrv.library.in_steps import with_rests
 from cachesrv.library.segment_table import Numbers
 from codedcache.lists.ranked import RECORD, ranked_leaves
 from codedcache.lists.tree import BlockTree
@@ -68,7 +69,7 @@ class RankedList:
         for at in range(0, len(numbers), _COPIED_AT_ONCE):
             part = slice(at, at + _COPIED_AT_ONCE)
             records["id"][part] = table.ids(numbers[part])
-        self.tree = BlockTree(ranked_leaves(records), earlier)
+        self.tree = BlockTree(with_rests(ranked_leaves(records)), earlier)
         lines = f"{self.whole_bytes} {self.prefix_bytes} {budget}"
         self.version = digest(self.tree.root + lines.encode())
 

@@ -11,7 +11,7 @@ from itertools import chain
 from typing import Any
 
 from cachesrv.library.catalogue import Catalogue
-from cachesrv.library.sorting import sorted_in_steps
+from cachesrv.library.in_steps import sorted_in_steps
 from cachesrv.placement.promotion import promote
 from cachesrv.planning.demand import as_plays
 from codedcache.names import as_bytes, as_text

@@ -74,7 +74,7 @@ def test_two_processes_agree_and_keep_each_share_once(tmp_path, monkeypatch, see
         )
 
 
-def test_an_idle_refresh_reads_one_folder_a_minute_and_still_sees_what_others_did(tmp_path, monkeypatch):
+def test_idle_refreshes_read_a_folder_a_minute_and_see_what_others_did(tmp_path, monkeypatch):
     monkeypatch.setattr(pack_files, "PACKS_A_FOLDER", 2)
     store, every = new_store(tmp_path), shares(20)
     for share in every:
