@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cachesrv.library import sorting
+from cachesrv.library import in_steps
 from cachesrv.library.segment_table import FileLocation, SegmentTable
 from codedcache.segments import cut, digest, set_digest
 
@@ -45,7 +45,7 @@ def test_the_table_is_what_a_dict_of_every_segment_would_be(files, alike):
 
 
 def test_sorting_in_steps_is_sorting_and_is_stable(monkeypatch):
-    monkeypatch.setattr(sorting, "_STEP", 3)
+    monkeypatch.setattr(in_steps, "_STEP", 3)
     for count in range(30):
         items = [(7 * at % 5, -at) for at in range(count)]
-        assert sorting.sorted_in_steps(items, itemgetter(0)) == sorted(items, key=itemgetter(0))
+        assert in_steps.sorted_in_steps(items, itemgetter(0)) == sorted(items, key=itemgetter(0))
