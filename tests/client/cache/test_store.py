@@ -96,7 +96,8 @@ def test_idle_refreshes_read_a_folder_a_minute_and_see_what_others_did(tmp_path,
     assert feed.take() == {every[0].id, every[2].id, every[3].id}
 
     os.truncate(pack_of(tmp_path, every[9]), 3)  # That leaves the folder's time as it was.
-    for _ in range(10):
+    for minute in range(1, 11):
+        monkeypatch.setattr(time, "time", lambda minute=minute: next_minute + 60 * minute)
         store.refresh()
     assert feed.take() == {every[9].id}
 
