@@ -44,7 +44,7 @@ def segment_bytes_for(F: int, R: Fraction, for_fleet: bool = False) -> int:
     """The size of a full segment: 2 MiB, less if a round would pass 32 MiB, more if F is large.
 
     Packets under 256 bytes would make padding and row indexing costly. They are rounded up to whole
-    cache lines, but not for a fleet, whose viewers would wait for rounds that are up to 13% longer.
+    cache lines, but not for a fleet, whose viewers would wait for rounds up to a quarter longer.
     """
     target = (32 << 20) // R if R > 16 else 2 << 20
     step = 1 if for_fleet else 64
