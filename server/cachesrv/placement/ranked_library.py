@@ -29,8 +29,11 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _SCAN_SECONDS = 0.5
-_ASKED_SPACING, _IDLE_SPACING = 5, 25
-"""Scans take at most a fifth of the time while clients ask, and 4% of it otherwise."""
+_ASKED_SPACING, _IDLE_SPACING = 5, 33
+"""Scans take at most a fifth of the time while clients ask, and 3% of it otherwise."""
+_FEW_FILES = 2000
+"""A library of this many files is scanned for every client that asks, which takes about 10 ms.
+Going by the time of the last scan would hide a new file after one slow moment of the machine."""
 _HASHING_SECONDS = 0.25
 """A comparison waits this long for files that its own scan has found, so that a `sync` straight
 after a small copy includes them. At 1 GB/s that hashes a few hundred megabytes."""
@@ -78,12 +81,17 @@ class RankedLibrary:
     def catalogue(self) -> Catalogue:
         return self.holdings.ranked.catalogue
 
-    async def fresh_catalogue(self, spacing: float = _ASKED_SPACING) -> Catalogue:
-        """Scans the folder first, unless that would take over 1/spacing of the time."""
+    async def fresh_catalogue(self) -> Catalogue:
+        """Scans the folder first, unless it is large and has only just been scanned."""
+        is_small = len(self.library.catalogue.files) <= _FEW_FILES
+        return await self._catalogue_after_scan(0 if is_small else _ASKED_SPACING)
+
+    async def _catalogue_after_scan(self, spacing: float) -> Catalogue:
+        """The scan is left out if scans would then take over 1/spacing of the time."""
         library = self.library
         for _ in range(2):  # A scan that is under way may have passed the change already.
             begun = bool(self._scan and not self._scan.done())
-            stale = time.monotonic() - library.scanned_at > spacing * library.scan_seconds
+            stale = time.monotonic() - library.scanned_at >= spacing * library.scan_seconds
             if stale and not begun:
                 self._scan = asyncio.ensure_future(asyncio.to_thread(library.scan))
             if (scan := self._scan) and (begun or stale):
@@ -158,7 +166,7 @@ class RankedLibrary:
             if self.first_read.done() and self.ranking.is_review_due(time.time()):
                 await _in_thread(lambda: self.ranking.review(self.catalogue, time.time()))
                 await self.follow(review=self._has_viewers)
-            await self.fresh_catalogue(_IDLE_SPACING)
+            await self._catalogue_after_scan(_IDLE_SPACING)
 
     async def hash_arrivals(self) -> None:
         await asyncio.shield(self.first_read)
