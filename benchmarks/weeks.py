@@ -21,7 +21,7 @@ from cachesrv.planning.forecast import MULTICAST_OVERHEAD, placed_fraction
 from cachesrv.planning.options import resolve_plan
 from cachesrv.setup.settings import Settings
 from cachesrv.setup.stored_plan import Options, StoredPlan
-from codedcache.segments import ID_BYTES, segment_bytes_for
+from codedcache.segments import ID_BYTES, fleet_segment_bytes
 
 SITES, VIEWERS, CACHE, FILE_BYTES = 16, 10, "1/4", 12 << 20
 _DAY_SECONDS, _DAYS_A_WEEK, _LESSONS_A_DAY = 86400, 5, 4
@@ -39,7 +39,7 @@ class _SimulatedServer:
         self.plan = plan = resolve_plan(
             SITES, CACHE, None, None, None, None, sizes=sizes, popularity=given, viewers=VIEWERS
         )
-        segment_bytes = segment_bytes_for(plan.F, plan.R, for_fleet=True)
+        segment_bytes = fleet_segment_bytes(plan.F, plan.R, sum(sizes.values()))
         rng = np.random.default_rng(0)
         files = {
             name: FileEntry(

@@ -19,6 +19,14 @@ MAX_SEGMENT_BYTES = 64 << 20
 DEFAULT_KEEP_BYTES = 1 << 30
 """What a box keeps of read-ahead and of what was read, unless --keep says otherwise."""
 
+_FLEET_SEGMENT_BYTES = 1 << 20
+"""In the fleet of the benchmark, this cut the waits of 2 MiB by a third and cost no bytes."""
+_MANY_SEGMENTS = 1_000_000
+"""A library of this many segments takes 750 MB of the server's memory, and 250 MB of a box's."""
+_LEAST_PACKET_BYTES = 256
+"""Smaller packets would make padding and row indexing costly."""
+_CACHE_LINE_BYTES = 64
+
 Buffer = bytes | bytearray | memoryview
 
 
@@ -40,15 +48,30 @@ def packet_bytes(segment_size: int, F: int) -> int:
     return -(-segment_size // F)
 
 
-def segment_bytes_for(F: int, R: Fraction, for_fleet: bool = False) -> int:
+def segment_bytes_for(F: int, R: Fraction) -> int:
     """The size of a full segment: 2 MiB, less if a round would pass 32 MiB, more if F is large.
 
-    Packets under 256 bytes would make padding and row indexing costly. They are rounded up to whole
-    cache lines, but not for a fleet, whose viewers would wait for rounds up to a quarter longer.
+    Packets are rounded up to whole cache lines.
     """
-    target = (32 << 20) // R if R > 16 else 2 << 20
-    step = 1 if for_fleet else 64
-    return F * max(256, -(-target // (step * F)) * step)
+    return _whole_packets(_usual_segment_bytes(R), F, _CACHE_LINE_BYTES)
+
+
+def fleet_segment_bytes(F: int, R: Fraction, library_bytes: int) -> int:
+    """As `segment_bytes_for`, but about half as large unless the library has over a terabyte.
+
+    A viewer who presses play waits for about two rounds, so a fleet's rounds are kept short.
+    """
+    wanted = max(_FLEET_SEGMENT_BYTES, library_bytes // _MANY_SEGMENTS)
+    return _whole_packets(min(wanted, _usual_segment_bytes(R)), F, step=1)
+
+
+def _usual_segment_bytes(R: Fraction) -> int:
+    return (32 << 20) // R if R > 16 else 2 << 20
+
+
+def _whole_packets(size: int, F: int, step: int) -> int:
+    """Rounds the size up to F packets, each a multiple of `step` bytes."""
+    return F * max(_LEAST_PACKET_BYTES, -(-size // (step * F)) * step)
 
 
 def cut(file_size: int, segment_bytes: int) -> list[int]:

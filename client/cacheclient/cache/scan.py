@@ -21,8 +21,9 @@ from codedcache.system.files import TEMPORARY
 
 _SETTLED_SECONDS = 60
 """By this age, a pack has reached the disk, and a temporary file is that of a killed process."""
-_TURN_SECONDS = 60
-"""Windows leaves the time of a folder on FAT unchanged, so this often one more is read in turn."""
+_REREAD_SECONDS = 60
+"""This often, one folder is read although its time is unchanged, and each gets its turn. On FAT,
+Windows does not change a folder's time when a file in it comes or goes."""
 
 
 class Scanner:
@@ -41,7 +42,7 @@ class Scanner:
         self.damaged, self.trouble = set(), None
         scanned = {folder.path: folder.scanned_mtime for folder in self._index.folders()}
         present = self._folders()
-        turn, last_turn = int(time.time() // _TURN_SECONDS), self._turn
+        turn, last_turn = int(time.time() // _REREAD_SECONDS), self._turn
         self._turn = turn
         for number, folder in enumerate(present):
             with suppress(FileNotFoundError, NotADirectoryError):

@@ -77,7 +77,7 @@ class RoundChooser:
         self._holds = holds
         self._many_viewers = many_viewers
         self._full_round_bytes = 0
-        self._last_was_full = False
+        self._last_was_open_to_all = False  # Only such a round's size stands for a full one.
 
     def start_delay(self, request: Request, segment: Segment, viewing_clients: int) -> float:
         """How long a player may be kept waiting for its first segment, to fill the round."""
@@ -85,7 +85,7 @@ class RoundChooser:
         return _START_SECONDS if worth_it and self._holds(request.client, segment.id) else 0.0
 
     def on_round(self, size: int) -> None:
-        if self._last_was_full:
+        if self._last_was_open_to_all:
             self._full_round_bytes = size
 
     def choose(self, waiting: list[Request], fetching: bool, rate: float, now: float) -> Bundles:
@@ -104,7 +104,7 @@ class RoundChooser:
         pressing = (each for each in candidates if each.is_due or each.is_eager)
         first = min(pressing, key=lambda each: each.turn(lead), default=None)
         if first and (bundle := self._uncached_bundle(first)):
-            first.request.served_at, self._last_was_full = now, False
+            first.request.served_at, self._last_was_open_to_all = now, False
             others = {r: [segment for segment in bundle if segment in r.pending] for r in waiting}
             return {first.request: bundle} | {r: same for r, same in others.items() if same}
         if not first and len(waiting) < self._K:
@@ -112,7 +112,7 @@ class RoundChooser:
         late = [x for x in candidates if x.slack + lead + _LATE_SECONDS < round_seconds]
         # When more are late, the link is overloaded, and rounds that are not full make it worse.
         few_are_late = self._many_viewers and first in late and len(late) < _FULL_ROUND_REQUESTS
-        self._last_was_full = not few_are_late
+        self._last_was_open_to_all = not few_are_late
         return self._coded_round(late if few_are_late else candidates, now)
 
     def _uncached_bundle(self, first: _Candidate) -> list[Segment]:

@@ -79,7 +79,7 @@ class Tiers:
             line = self.line.current(layout, names, counts, now, review)
             top, small, openings = layout.whole_files(line)
             quick = np.union1d(small, openings)
-            ends = np.column_stack((starts[quick], starts[quick + 1] - 1)).ravel()
+            ends = _both_ends(starts[quick], starts[quick + 1] - 1, layout.opening_segments)
             ordered = np.concatenate((numbers[:whole], numbers[ends], numbers[whole:]))
             whole = len(ordered) if line >= ONLY_WHOLE else int(starts[top]) + len(ends)
         ranked = RankedList(catalogue, ordered, share, budget, earlier, whole)
@@ -123,3 +123,10 @@ class Tiers:
             uncached_bytes=ranked.bytes_of(len(ranked)) - ranked.prefix_bytes,
             left_out_bytes=max(0, ranked.bytes_of(forced_length) - ranked.whole_bytes),
         )
+
+
+def _both_ends(first: NDArray[np.int64], last: NDArray[np.int64], count: int) -> NDArray[np.int64]:
+    """For each range of places in turn, its first and last `count`. A short range has repeats."""
+    steps, first, last = np.arange(count), first[:, None], last[:, None]
+    ends: NDArray[np.int64] = np.hstack((first + steps, last - steps[::-1])).clip(first, last)
+    return ends.ravel()

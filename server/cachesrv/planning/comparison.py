@@ -18,7 +18,7 @@ from codedcache.schemes.limits import MAX_CLIENTS
 from codedcache.schemes.load import loads
 from codedcache.schemes.mn import optimum
 from codedcache.schemes.plan import Plan
-from codedcache.segments import segment_bytes_for
+from codedcache.segments import fleet_segment_bytes
 
 DEFAULT_LINK = 100e6 / 8  # Bytes a second.
 # Beyond this many clients, F can be too large for a float, and so for a table or a plot.
@@ -153,7 +153,7 @@ def compare(asked: PlanQuestion) -> Comparison:
 
 
 def _fleet(asked: PlanQuestion, plan: Plan, disk: Fraction, fleet: Fleet) -> FleetForecast:
-    segment_bytes = segment_bytes_for(plan.F, plan.R, for_fleet=True)
+    segment_bytes = fleet_segment_bytes(plan.F, plan.R, asked.library_bytes or 0)
     chooser = LineChooser.for_library(
         asked.sizes, asked.popularity, asked.whole, disk, segment_bytes, fleet
     )

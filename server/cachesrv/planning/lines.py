@@ -77,10 +77,9 @@ class LineChooser:
         shorter and whose placement is smaller.
         """
         lines = self.layout.lines()
-        codings = [Coding.of(plan) for plan in plans]
-        if not any(self._pays(coding, lines, _GAIN_TO_START) for coding in codings):
+        loads = [self._least_load(Coding.of(plan), lines) for plan in plans]
+        if min(loads) * _GAIN_TO_START >= self._usual.top_files_whole():
             return plans[0]
-        loads = [self._safe_loads(coding, lines, ROUND_FULLNESS).min() for coding in codings]
         enough = min(loads) * (1 + _NEAR_TIE_OF_PLANS)
         near = (plan for plan, load in zip(plans, loads, strict=True) if load <= enough)
         return min(near, key=lambda plan: (plan.needs_upgrade, -plan.cache, plan.F))
@@ -90,7 +89,7 @@ class LineChooser:
         lines = self.layout.lines()
         loads = self._safe_loads(coding, lines)
         gain = _GAIN_TO_START if line is None or line >= ONLY_WHOLE else _GAIN_TO_GO_ON
-        pays = self._pays(coding, lines, gain)
+        pays = self._least_load(coding, lines) * gain < self._usual.top_files_whole()
         # Of the lines that are about as good, the highest plays the most at once and offline.
         best = float(lines[loads <= loads.min() * (1 + _NEAR_TIE / 2)][-1]) if pays else ONLY_WHOLE
         if line is None:
@@ -99,9 +98,9 @@ class LineChooser:
             return line
         return min(max(best, line - most_step), line + most_step)
 
-    def _pays(self, coding: Coding, lines: Floats, gain: float) -> bool:
-        least = self._safe_loads(coding, lines, ROUND_FULLNESS).min() * MULTICAST_OVERHEAD
-        return bool(least * gain < self._usual.top_files_whole())
+    def _least_load(self, coding: Coding, lines: Floats) -> float:
+        """On the wire and with real rounds, at the best of the lines that are safe."""
+        return float(self._safe_loads(coding, lines, ROUND_FULLNESS).min() * MULTICAST_OVERHEAD)
 
     def _safe_loads(self, coding: Coding, lines: Floats, fullness: float = 1) -> Floats:
         """The usual payload at each line, or infinity where a bad day would cost too much.

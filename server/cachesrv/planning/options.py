@@ -26,7 +26,7 @@ from codedcache.schemes.planner import (
     check_request,
     choose_plan,
 )
-from codedcache.segments import segment_bytes_for
+from codedcache.segments import fleet_segment_bytes
 from codedcache.tables import MAX_FILE_BYTES
 from codedcache.units import counted, parse_share, printable
 
@@ -78,7 +78,7 @@ def resolve_plan(
             plan = fitting.for_popularity(plan, scheme, limit, lessons)
     if viewers and may_change_share:
         fleet = Fleet(active or clients, viewers)
-        segment_bytes = segment_bytes_for(plan.F, plan.R, for_fleet=True)
+        segment_bytes = fleet_segment_bytes(plan.F, plan.R, library_bytes or 0)
         chooser = LineChooser.for_library(sizes, popularity, whole, share, segment_bytes, fleet)
         plan = fitting.for_fleet(plan, scheme, limit, chooser)
     return plan

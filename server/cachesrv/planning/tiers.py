@@ -12,9 +12,12 @@ ONLY_WHOLE = 1.0
 """The line at which a box spends all its budget on whole segments, and holds no shares."""
 SMALL_FILE_BYTES = 256 << 10
 """Stylesheets, subtitles and most pictures are smaller. Each costs a whole wait if it is absent."""
-LONG_VIDEO_SEGMENTS = 12
-"""From this length on, a video's first and last segments are at most a sixth of it."""
 
+_OPENING_BYTES = 2 << 20
+"""About this much of each end of a long video is held whole. A 4 Mbit/s film plays from it for as
+long as the next segment takes to come, and the index of an MP4 may be at its end."""
+_LONG_VIDEO_OPENINGS = 12
+"""A video is long from this many times its opening. Both ends are then a sixth of it at most."""
 _QUICK_START_FRACTION = 1 / 20
 """Of the budget, for small files and openings. They save waiting, but hardly any bytes."""
 _VIDEO_SUFFIXES = (
@@ -30,7 +33,7 @@ class WholeFiles(NamedTuple):
 
     top: int  # This many files from the top, beginning with those of --whole.
     small: NDArray[np.intp]  # Small files further down.
-    openings: NDArray[np.intp]  # Long videos further down, for their first and last segments.
+    openings: NDArray[np.intp]  # Long videos further down, for the segments at both ends.
 
 
 class TierLayout:
@@ -53,11 +56,14 @@ class TierLayout:
         self._ends = np.concatenate(([0.0], np.cumsum(self.sizes)))
         self._is_small = (self.sizes > 0) & (self.sizes <= SMALL_FILE_BYTES)
         self.quick_start_bytes = np.where(self._is_small, self.sizes, 0)  # For each file.
-        long = np.flatnonzero(self.sizes >= LONG_VIDEO_SEGMENTS * segment_bytes).tolist()
+        self.opening_segments = max(1, round(_OPENING_BYTES / segment_bytes))  # At each end.
+        opening = self.opening_segments * segment_bytes
+        long = np.flatnonzero(self.sizes >= _LONG_VIDEO_OPENINGS * opening).tolist()
         videos = [rank for rank in long if names[rank].lower().endswith(_VIDEO_SUFFIXES)]
         rest = self.sizes[videos] % segment_bytes
-        last = np.where(rest, (segment_bytes + rest) // 2, segment_bytes)  # As `cut` makes it.
-        self.quick_start_bytes[videos] = segment_bytes + last
+        # `cut` makes the last two segments equal, so each lacks half of what the last would.
+        lacking = -(-((segment_bytes - rest) % segment_bytes) * min(2, self.opening_segments) // 2)
+        self.quick_start_bytes[videos] = 2 * opening - lacking
         self._set_aside = min(
             budget * _QUICK_START_FRACTION,
             max(0.0, budget - self._ends[forced]),

@@ -19,7 +19,7 @@ from codedcache.errors import SchemeError, StorageError, UsageError
 from codedcache.schemes.custom import Custom
 from codedcache.schemes.limits import DEFAULT_MAX_PACKETS
 from codedcache.schemes.plan import Plan
-from codedcache.segments import MAX_SEGMENT_BYTES, segment_bytes_for
+from codedcache.segments import MAX_SEGMENT_BYTES, fleet_segment_bytes, segment_bytes_for
 from codedcache.units import format_size, parse_share
 
 log = logging.getLogger(__name__)
@@ -130,8 +130,12 @@ def keep_plan(
     for kept in stored, earlier:
         if kept and kept.plan.to_spec() == plan.to_spec():
             return _adopt(state, kept._replace(options=options, viewers=viewers), stored, sizes)
-    new = StoredPlan(plan, segment_bytes_for(plan.F, plan.R, bool(viewers)), options, viewers)
-    return _adopt(state, new, stored, sizes)
+    segment_bytes = (
+        fleet_segment_bytes(plan.F, plan.R, sum(sizes.values()))
+        if viewers
+        else segment_bytes_for(plan.F, plan.R)
+    )
+    return _adopt(state, StoredPlan(plan, segment_bytes, options, viewers), stored, sizes)
 
 
 def _means(options: Options, stored: StoredPlan, viewers: int) -> bool:

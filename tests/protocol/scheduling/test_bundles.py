@@ -12,6 +12,7 @@ from codedcache.segments import (
     Segment,
     cut,
     digest,
+    fleet_segment_bytes,
     packet_bytes,
     segment_bytes_for,
     segments_of,
@@ -109,8 +110,14 @@ def test_a_full_segment_is_whole_packets_within_the_limit(F, R):
     assert 256 * F <= size <= MAX_SEGMENT_BYTES
 
 
+def test_a_fleet_has_small_segments_unless_its_library_would_have_over_a_million():
+    sizes = [
+        fleet_segment_bytes(1820, Fraction(12, 5), terabytes * 10**12) for terabytes in (0, 1, 2, 9)
+    ]
+    assert sizes == [1820 * packet for packet in (577, 577, 1099, 1153)]
+
+
 def test_segment_sizes_are_a_stored_format():
     assert segment_bytes_for(70, Fraction(4, 5)) == 70 * 30016
-    assert segment_bytes_for(1820, Fraction(12, 5), for_fleet=True) == 1820 * 1153
     assert segment_bytes_for(16384, Fraction(3)) == 4 << 20
     assert segment_bytes_for(256, Fraction(128)) == 256 << 10
