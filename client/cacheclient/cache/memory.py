@@ -1,4 +1,4 @@
-"""Whole segments in memory, for when the disk can't take them."""
+"""Whole segments in memory: those that the disk can't take, or that are about to be read."""
 
 import threading
 from collections import OrderedDict
@@ -42,6 +42,11 @@ class SegmentsInMemory:
     def discard(self, segment_id: bytes) -> None:
         with self._lock:
             self._drop(segment_id)
+
+    def keep_only(self, ids: Container[bytes]) -> None:
+        with self._lock:
+            for segment_id in [each for each in self._segments if each not in ids]:
+                self._drop(segment_id)
 
     def _drop(self, segment_id: bytes) -> None:
         if (data := self._segments.pop(segment_id, None)) is not None:

@@ -62,7 +62,7 @@ class WholeSegments:
         self._sets = {reason: files.contents.ids(reason) for reason in Reason}
         self._memory = SegmentsInMemory()
         self._protected: Collection[bytes] = frozenset()
-        self._unread: dict[bytes, bytes] = {}  # Copies of some protected segments that are on disk.
+        self._unread = SegmentsInMemory(_UNREAD_BYTES)  # Copies of protected segments on disk.
         self._read_times: dict[bytes, float] = {}  # Those that are not in the index yet.
         self._is_failing = False
         self._damaged: deque[bytes] = deque(maxlen=_DAMAGED_REMEMBERED)
@@ -88,7 +88,7 @@ class WholeSegments:
     def protect(self, ids: Collection[bytes]) -> None:
         """Replaces the set that readers have yet to reach. The caller must not change it."""
         self._protected = ids
-        self._unread = {each: data for each, data in self._unread.copy().items() if each in ids}
+        self._unread.keep_only(ids)
 
     def in_memory(self, segment_id: bytes) -> bytes | None:
         """The segment, if it can be had without the disk."""
@@ -193,9 +193,7 @@ class WholeSegments:
             if segment_id not in on_disk or segment_id in self._damaged:
                 self._memory.put(segment_id, bytes(each), self._protected)
             elif segment_id in self._protected:
-                unread = self._unread.copy()
-                if len(each) + sum(map(len, unread.values())) <= _UNREAD_BYTES:
-                    self._unread[segment_id] = bytes(each)
+                self._unread.put(segment_id, bytes(each), self._protected)
 
     def _write(self, data: dict[bytes, Buffer], reason: Reason) -> None:
         with self._files.lock:

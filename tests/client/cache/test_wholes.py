@@ -144,10 +144,10 @@ def test_memory_is_bounded_and_gives_up_protected_segments_last():
 def test_a_new_segment_stays_in_memory_only_until_its_readers_have_passed_it(tmp_path):
     wholes, pairs = new_store(tmp_path).wholes, segments(30, MIB)
     ids = [segment.id for segment, _ in pairs]
-    wholes.protect(set(ids[1:]))
+    wholes.protect(set(ids[:-1]))
     wholes.put(pairs)
-    assert [wholes.in_memory(each) for each in ids[:2]] == [None, pairs[1][1]]
-    assert wholes.in_memory(ids[-1]) is None, "What stays in memory is bounded."
+    assert [wholes.in_memory(each) for each in ids[-2:]] == [pairs[-2][1], None]
+    assert wholes.in_memory(ids[0]) is None, "What stays in memory is bounded."
     wholes.protect(set())
-    assert wholes.in_memory(ids[1]) is None
+    assert wholes.in_memory(ids[-2]) is None
     assert [wholes.read(each) for each in ids] == [data for _, data in pairs]
