@@ -7,7 +7,9 @@ from statistics import median
 import pytest
 
 from codedcache.schemes.planner import choose_plan
+from codedcache.segments import fleet_segment_bytes
 from rig import KIB, MIB
+from tests.client.gateway import simulation
 from tests.client.gateway.simulation import Beam, Box, Player, film, segments
 
 RATE, SECONDS = 500_000, 120
@@ -53,8 +55,10 @@ def test_a_lone_viewer_never_waits_for_others():
     assert room.sent_bytes < 110 * RATE / 2  # It saw 90 seconds, and had half of each.
 
 
-def _fleet(link, **habits):
+def _fleet(monkeypatch, link, **habits):
     """Returns it after its films have played, with the segments that every box holds whole."""
+    plan = choose_plan(16, Fraction(1, 4))
+    monkeypatch.setattr(simulation, "SEGMENT", fleet_segment_bytes(plan.F, plan.R, 120 * 12 * MIB))
     chance, films = random.Random(1), [film(number, 12 * MIB) for number in range(120)]
     weights = [1 / rank for rank in range(1, 121)]
     whole, shared = ({s for each in films[:top] for s in segments(each)} for top in (4, 108))
@@ -63,22 +67,23 @@ def _fleet(link, **habits):
         return Player(chance.choices(films, weights)[0], 125_000, chance.uniform(0, 40), **habits)
 
     boxes = [Box(number, [viewer() for _ in range(10)], whole) for number in range(16)]
-    return Beam(choose_plan(16, Fraction(1, 4)), boxes, link, shared, 0.6, True).play(), whole
+    return Beam(plan, boxes, link, shared, 0.6, True).play(), whole
 
 
-def test_players_with_the_deep_buffer_of_a_browser_do_not_stall_in_a_fleet():
-    fleet, _ = _fleet(BEAM_LINK, ahead=30)
+def test_players_with_the_deep_buffer_of_a_browser_neither_stall_nor_wait_long(monkeypatch):
+    fleet, _ = _fleet(monkeypatch, BEAM_LINK, ahead=30)
     assert fleet.stalls == []
+    assert max(fleet.waits) < 5
 
 
 @pytest.mark.parametrize("link", [BEAM_LINK, 3 * BEAM_LINK])
-def test_a_fleet_fills_its_rounds_although_its_sites_want_different_things(link):
-    fleet, whole = _fleet(link)
+def test_a_fleet_fills_its_rounds_although_its_sites_want_different_things(monkeypatch, link):
+    fleet, whole = _fleet(monkeypatch, link)
     assert fleet.stalls == []
-    assert median(wait for wait in fleet.waits if wait) < 3.5
-    assert max(fleet.waits) < 6
+    assert median(wait for wait in fleet.waits if wait) < 2.5
+    assert max(fleet.waits) < 5
     assert fleet.sent_bytes < 1.2 * fleet.perfect_bytes(whole)
-    assert max(box.sent_bytes for box in fleet.boxes) * 8 / fleet.now < 4000
+    assert max(box.sent_bytes for box in fleet.boxes) * 8 / fleet.now < 6000
 
 
 def test_a_greedy_reader_of_an_uncached_file_stalls_nobody_at_its_box_or_at_another():

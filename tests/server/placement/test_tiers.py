@@ -24,12 +24,12 @@ SEGMENT = 2 * MIB
 CLIPS = {b"clip-%03d.mp4" % number: 12 * MIB for number in range(120)}
 
 
-def catalogue_of(sizes):
+def catalogue_of(sizes, segment_bytes=SEGMENT):
     def ids(name, size):
-        return random.Random(name).randbytes(32 * -(-size // SEGMENT))
+        return random.Random(name).randbytes(32 * -(-size // segment_bytes))
 
     files = {n: FileEntry(SimpleNamespace(size=size), ids(n, size)) for n, size in sizes.items()}
-    return Catalogue(files, set(), SEGMENT)
+    return Catalogue(files, set(), segment_bytes)
 
 
 def tiers_of(clients=16, record=None, given=None, **settings):
@@ -76,6 +76,16 @@ def test_the_order_of_the_list():
     assert (sizes.whole_files, sizes.openings) == (4 + (ranked.whole_length - 10) // 6, 1)
     assert sizes.whole_files + sizes.shared_files + sizes.uncached_files == 125
     assert sizes.whole_bytes + sizes.shared_bytes + sizes.uncached_bytes == ranked.catalogue.size
+
+
+def test_with_smaller_segments_an_opening_has_more_of_them():
+    sizes = CLIPS | {b"film.mkv": 61 * MIB, b"a.vtt": 9000}
+    ranked = tiers_of(viewers=10).rank(catalogue_of(sizes, MIB), list(sizes), {}, 0, False)
+    film = positions(ranked, b"film.mkv")
+    assert [*film[:2], *film[-2:], *positions(ranked, b"a.vtt")] == list(range(5))
+    assert positions(ranked, b"clip-000.mp4") == list(range(5, 17))
+    assert min(film[2:-2]) > ranked.whole_length
+    assert (ranked.whole_length - 5) % 12 == 0  # The whole tier ends with a file.
 
 
 def test_where_coding_would_not_pay_the_top_files_are_whole():

@@ -89,15 +89,24 @@ FILES = st.lists(
 
 
 @settings(max_examples=60, derandomize=True, deadline=None)
-@given(FILES, st.integers(0, 3), st.fractions(0, 1, max_denominator=20), st.floats(0, 1))
-def test_small_files_and_openings_take_a_twentieth_of_the_budget(files, forced, disk, line):
+@given(
+    FILES,
+    st.integers(0, 3),
+    st.fractions(0, 1, max_denominator=20),
+    st.floats(0, 1),
+    st.sampled_from([1, 2, 4]),
+)
+def test_small_files_and_openings_take_a_twentieth_of_the_budget(files, forced, disk, line, count):
     sizes, names = zip(*files, strict=True)
     forced, budget = min(forced, len(files)), float(disk * sum(sizes))
-    top, small, openings = TierLayout(names, sizes, forced, budget, 2 * MIB).whole_files(line)
+    layout = TierLayout(names, sizes, forced, budget, 2 * MIB // count)
+    top, small, openings = layout.whole_files(line)
     assert all(i >= top and 0 < sizes[i] < 300_000 for i in small)
     assert all(i >= top and sizes[i] > 12 * MIB and names[i] == b".MP4" for i in openings)
-    cuts = [cut(sizes[i], 2 * MIB) for i in openings]
-    extra = sum(sizes[i] for i in small) + sum(each[0] + each[-1] for each in cuts)
+    cuts = [cut(sizes[i], 2 * MIB // count) for i in openings]
+    ends = [sum(each[:count] + each[-count:]) for each in cuts]
+    assert ends == layout.quick_start_bytes[openings].tolist()
+    extra = sum(sizes[i] for i in small) + sum(ends)
     assert extra <= budget / 20 + 1
     assert top >= forced
     assert sum(sizes[:top]) + extra <= max(budget + 1, sum(sizes[:forced]))
