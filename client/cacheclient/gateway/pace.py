@@ -25,21 +25,31 @@ class ReadingPace:
         self._chunks: deque[tuple[int, float]] = deque(maxlen=_MOST_CHUNKS)  # Bytes and seconds.
         self._current_bytes = 0
         self._given_at = 0.0
+        self._full_at = 0.0  # The end of the last pause, when the program's buffer was full.
+        self._bytes_since_full = 0
 
     def on_given(self, size: int, now: float) -> None:
         self._current_bytes, self._given_at = size, now
+        self._bytes_since_full += size
 
     def on_asked(self, now: float) -> None:
         if self._current_bytes:
             seconds = self.seconds_on_chunk(now)
             self._chunks.append((self._current_bytes, seconds))
-            self._has_paused |= seconds >= _PAUSE_SECONDS
+            if seconds >= _PAUSE_SECONDS:
+                self._has_paused, self._full_at, self._bytes_since_full = True, now, 0
             self.buffer_bytes += 0 if self._has_paused else self._current_bytes
             self._current_bytes = 0
 
     def seconds_on_chunk(self, now: float) -> float:
         """How long the program has had its current chunk, or 0 while it waits for one."""
         return min(now - self._given_at, _LONGEST_SECONDS) if self._current_bytes else 0.0
+
+    def seconds_drained(self, rate: float, now: float) -> float:
+        """How much of its buffer a player has used up by waiting, if its film has that rate."""
+        if self.seconds_on_chunk(now) >= _PAUSE_SECONDS:
+            return 0.0
+        return max(0.0, now - self._full_at - self._bytes_since_full / rate)
 
     def measure(self, now: float) -> tuple[int, float]:
         """The bytes taken lately and the seconds spent on them; zeros if it has not paused.

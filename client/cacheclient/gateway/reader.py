@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 from cacheclient.gateway.pace import ReadingPace
 from codedcache.segments import FileSegments, Segment
-from codedcache.wire.messages import MAX_READ_BYTES, File, Urgency
+from codedcache.wire.messages import MAX_READ_BYTES, START_DELAY_SECONDS, File, Urgency
 
 WINDOW_BYTES = 16 << 20
 """The most that is read ahead of one reader: half a minute of a 4 Mbit/s film."""
 PAUSED_SECONDS = 20.0
 """A reader that takes nothing for this long wants nothing, until it reads again."""
-_FIRST_SEGMENTS = 2
-"""The window starts at this size, so a look at a file's start or index costs no more."""
+_FIRST_WINDOW_BYTES, _FIRST_SEGMENTS = 4 << 20, 2
+"""The window starts at the larger of these, so a look at a file's start or index costs no more."""
 _GROWTH = 2
 """The window then grows by this many times the bytes that the reader has taken."""
 _SAFETY = 0.75
@@ -32,6 +32,9 @@ _FASTEST_FILM = 2.5e6
 """Bytes a second, which is 20 Mbit/s. A program that reads faster is taken for a download."""
 _FILLING_BYTES = 32 << 20
 """A program that has read no more than this may still be a player that fills its buffer."""
+_LIKELY_FILLING_BYTES = 8 << 20
+"""A program that has read no more than this of a film is most likely a player. That is a minute at
+1 Mbit/s. Taken for a download, it would set off one round after another, all far from full."""
 _START_SECONDS = 1.2
 """A player that would run out this soon after its first segment needs the next one to begin."""
 _FIRST_WAIT_SECONDS = 5.0
@@ -66,7 +69,7 @@ class Reader:
         self.active_at = now  # When it last asked for a chunk or got one.
         self._segments = FileSegments(file.size, file.ids, segment_bytes)
         self._start = start
-        self._opened_at = now
+        self._began_at = now  # When it got its first chunk.
         self._is_media = is_media
         self._is_missing = False  # What it waits for has to come from the server.
         self._segment_ends_at = 0
@@ -104,6 +107,8 @@ class Reader:
         self._pace.on_given(size, now)
         had_missed, self._is_missing = self._is_missing, False
         self._is_waiting, self.active_at = False, now
+        if self.position == self._start:
+            self._began_at = now
         self.position += size
         return had_missed or (self._has_run_dry and self.position == self._segment_ends_at)
 
@@ -134,7 +139,8 @@ class Reader:
             return
         grown = _GROWTH * (self.position - self._start)
         for count, (begins, segment) in enumerate(self._segments.starting_at(self.position)):
-            window = min(_FIRST_SEGMENTS * segment.size + grown, WINDOW_BYTES)
+            first_window = max(_FIRST_WINDOW_BYTES, _FIRST_SEGMENTS * segment.size)
+            window = min(first_window + grown, WINDOW_BYTES)
             too_far = count >= _FIRST_SEGMENTS and begins + segment.size - self.position > window
             if begins >= stop or too_far:
                 return
@@ -148,18 +154,22 @@ class Reader:
         With enough to play meanwhile, that segment may wait as a film's first one does.
         """
         taken = self.position - self._start
-        in_hand = taken / guessed_rate - (now - self._opened_at) if self._is_media else 0.0
-        urgency = Urgency.START if in_hand > 0 else Urgency.DEADLINE
-        for count, (_, segment) in enumerate(self._window()):
-            is_urgent = not count and taken < _FILLING_BYTES
-            yield segment, Deadline(0.0, urgency) if is_urgent else Deadline(count, Urgency.BULK)
+        in_hand = taken / guessed_rate - (now - self._began_at) if self._is_media else 0.0
+        urgency = Urgency.START if in_hand > START_DELAY_SECONDS else Urgency.DEADLINE
+        for count, (bytes_before, segment) in enumerate(self._window()):
+            if not count and taken < _FILLING_BYTES:
+                yield segment, Deadline(0.0, urgency)
+            elif self._is_media and taken < _LIKELY_FILLING_BYTES:
+                yield segment, Deadline(max(0.0, in_hand) + _SAFETY * bytes_before / guessed_rate)
+            else:
+                yield segment, Deadline(count, Urgency.BULK)
 
     def _player_wants(
         self, rate: float, buffer_is_full: bool, now: float
     ) -> Iterator[tuple[Segment, Deadline]]:
-        waited = now - self.active_at if self._is_waiting else 0.0
+        drained = self._pace.seconds_drained(rate, now)
         buffered = self._pace.buffer_bytes / rate if buffer_is_full else 0.0
-        credit = max(0.0, min(_BUFFER_CREDIT * buffered, _MOST_CREDIT_SECONDS) - waited)
+        credit = max(0.0, min(_BUFFER_CREDIT * buffered, _MOST_CREDIT_SECONDS) - drained)
         on_chunk, has_begun = self._pace.seconds_on_chunk(now), self.position > self._start
         for count, (bytes_before, segment) in enumerate(self._window()):
             lasts = max(_SAFETY * bytes_before / rate - on_chunk, count * _ORDER_SECONDS)

@@ -18,6 +18,7 @@ from codedcache.scheduling.bundles import next_bundle, next_bundles
 from codedcache.scheduling.policy import Bundles, RoundLimits
 from codedcache.scheduling.request import Kind, Request
 from codedcache.segments import Segment
+from codedcache.wire.messages import START_DELAY_SECONDS
 
 _LEAD_ROUNDS, _LEAD_ROUNDS_OF_MANY = 2, 1
 """A segment is due this many rounds before its deadline: the one on the wire, and its own. Among
@@ -30,9 +31,6 @@ _FULL_ROUND_REQUESTS = 3
 """A round for this many costs nearly as much as a full one, so all who wait may as well join."""
 _SOON_SECONDS = 3.0
 """A viewer that will be due within this time joins a round, or it would soon need its own."""
-_START_SECONDS = 3.0
-"""Among many viewers, the deadline of a film's first segment, so that presses of play share
-rounds. In the simulated fleet, each further second saves 1 to 2% of the bytes."""
 _LATE_SECONDS = 1.0
 """A box gets one segment in a round, so full rounds are too slow for one whose viewers start
 together, or that has far more viewers than the others. If they would bring a segment this much too
@@ -82,7 +80,7 @@ class RoundChooser:
     def start_delay(self, request: Request, segment: Segment, viewing_clients: int) -> float:
         """How long a player may be kept waiting for its first segment, to fill the round."""
         worth_it = self._many_viewers and viewing_clients >= _FULL_ROUND_REQUESTS
-        return _START_SECONDS if worth_it and self._holds(request.client, segment.id) else 0.0
+        return START_DELAY_SECONDS if worth_it and self._holds(request.client, segment.id) else 0.0
 
     def on_round(self, size: int) -> None:
         if self._last_was_open_to_all:

@@ -288,6 +288,11 @@ class Common(NamedTuple):
     ids: bytes
 
 
+START_DELAY_SECONDS = 3.0
+"""In a fleet, the deadline of a segment that has Urgency.START, so that presses of play share
+rounds. In the simulated fleet, each further second saves about 1% of the bytes."""
+
+
 class Urgency(IntEnum):
     """What a viewer's deadline for a segment stands for."""
 

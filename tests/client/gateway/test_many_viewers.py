@@ -73,7 +73,7 @@ def _fleet(monkeypatch, link, **habits):
 def test_players_with_the_deep_buffer_of_a_browser_neither_stall_nor_wait_long(monkeypatch):
     fleet, _ = _fleet(monkeypatch, BEAM_LINK, ahead=30)
     assert fleet.stalls == []
-    assert max(fleet.waits) < 5
+    assert max(fleet.waits) < 8
 
 
 @pytest.mark.parametrize("link", [BEAM_LINK, 3 * BEAM_LINK])

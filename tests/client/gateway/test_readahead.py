@@ -161,6 +161,25 @@ def test_the_deadline_of_an_awaited_segment_is_not_put_off_while_the_player_wait
     assert [_seconds(readers, now + waited)[16] for waited in (0, 3, 6)] == pytest.approx([5, 2, 0])
 
 
+def test_a_player_that_has_waited_long_is_not_trusted_to_have_a_full_buffer(readers):
+    reader = _open(readers)
+    now = _take(reader, 2 * MIB, _take(reader, 30 * MIB, 0), FILM_RATE)
+    reader.ask(now)
+    now = _take(reader, SEGMENT, now + 10)
+    reader.ask(now)
+    assert _seconds(readers, now)[17] == 0
+
+
+def test_a_film_is_taken_for_a_download_only_after_more_than_a_player_would_buffer(readers):
+    reader = _open(readers)
+    for size, is_bulk in (4 * MIB, False), (6 * MIB, True):
+        _take(reader, size, 0)
+        reader.ask(0)
+        reader.on_miss()
+        _, *later = _wanted(readers, 0).values()
+        assert {each.urgency is Urgency.BULK for each in later} == {is_bulk}
+
+
 def test_a_player_that_fills_its_buffer_may_wait_while_it_has_something_to_play(readers):
     reader = _open(readers)
     now = _take(reader, 4 * MIB, 0)
