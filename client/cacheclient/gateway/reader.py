@@ -167,7 +167,8 @@ class Reader:
     def _player_wants(
         self, rate: float, buffer_is_full: bool, now: float
     ) -> Iterator[tuple[Segment, Deadline]]:
-        drained = self._pace.seconds_drained(rate, now)
+        waited = now - self.active_at if self._is_waiting else 0.0
+        drained = max(waited, self._pace.seconds_drained(rate, now))
         buffered = self._pace.buffer_bytes / rate if buffer_is_full else 0.0
         credit = max(0.0, min(_BUFFER_CREDIT * buffered, _MOST_CREDIT_SECONDS) - drained)
         on_chunk, has_begun = self._pace.seconds_on_chunk(now), self.position > self._start
