@@ -42,10 +42,20 @@ class _Connections:
         self.is_shared = where not in (_TEMPORARY_FILE, _MEMORY)
         self.writer = self._connect()
         self.write_lock = threading.Lock()
-        _prepare(self.writer, schema)
+        try:
+            _prepare(self.writer, schema)
+        except _FAILURES:
+            self.writer.close()
+            raise
         self.reader = self._connect() if self.is_shared else self.writer
         self.read_lock = threading.Lock() if self.is_shared else self.write_lock
         self.inode = _inode(where) if self.is_shared else None
+
+    def close(self) -> None:
+        """Windows deletes no file that is open. A thread that still uses these gets an error."""
+        for lock, connection in (self.write_lock, self.writer), (self.read_lock, self.reader):
+            with lock:
+                connection.close()
 
     def _connect(self) -> sqlite3.Connection:
         connection = sqlite3.connect(
@@ -139,6 +149,7 @@ class Database:
 
     def _recover(self, failed: _Connections, error: Exception) -> None:
         if failed.is_shared and _is_damage(error):
+            failed.close()
             if failed.inode == _inode(self._path):
                 self._delete_file(error)
             if not self._has_failed and (shared := self._open_file()):
@@ -183,7 +194,7 @@ class Database:
         try:
             for suffix in "", "-wal", "-shm":
                 Path(self._path + suffix).unlink(missing_ok=True)
-        except OSError:  # Windows deletes no file that is open.
+        except OSError:  # On Windows, another process may have it open.
             self._has_failed = True
 
 

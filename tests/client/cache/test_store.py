@@ -6,6 +6,7 @@ import shutil
 import sqlite3
 import time
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
@@ -148,6 +149,25 @@ def test_rot_in_the_index_costs_no_pack_and_serves_no_wrong_byte(tmp_path, fille
     assert all(store.wholes.read(segment.id) == data for segment, data in wholes)
     assert all(holds(store, every))
     assert packs(cache) == packs(folder)
+
+
+@pytest.mark.skipif(not Path("/proc/self/fd").exists(), reason="It lists the open files.")
+@pytest.mark.parametrize("intact_bytes", [0, 1024])
+def test_a_damaged_index_is_closed_before_it_is_deleted(
+    tmp_path, filled, monkeypatch, intact_bytes
+):
+    """Windows deletes no file that is open."""
+    shutil.copytree(filled[0], cache := tmp_path / "cache", ignore=lambda *_: ["index.sqlite-shm"])
+    index, real_unlink, was_open = cache / "index.sqlite", Path.unlink, []
+    index.write_bytes(index.read_bytes()[:intact_bytes].ljust(index.stat().st_size, b"x"))
+
+    def unlink(path, **options):
+        was_open.append(path in (each.resolve() for each in Path("/proc/self/fd").iterdir()))
+        real_unlink(path, **options)
+
+    monkeypatch.setattr(Path, "unlink", unlink)
+    assert all(holds(new_store(cache), filled[1]))
+    assert set(was_open) == {False}
 
 
 def test_an_index_that_is_deleted_under_a_process_is_rebuilt(tmp_path):
