@@ -145,12 +145,12 @@ async def test_offline_it_shows_what_is_stored_and_later_plays_on(source, client
     await browser.until(TIME)
     source.cause = "The link is down."
     await browser.value("q('video').currentTime = 45")
-    source.released.set()
     await browser.shows("#player-trouble", "The link is down. It will go on by itself")
     await browser.shows(".remote .marks", "Needs the server")
     marks = await browser.value("all('.marks').map((each) => each.innerText)")
     assert marks == ["Needs the server", "Stored here"]
     source.cause = ""
+    source.released.set()  # As in a short fade, the open response has waited and now goes on.
     await browser.until(f"({TIME}) > 45.1")
     resumed_at = "q('video').played.start(q('video').played.length - 1)"
     assert await browser.value(resumed_at) == pytest.approx(45, abs=0.3)
