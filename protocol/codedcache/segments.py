@@ -20,7 +20,7 @@ DEFAULT_KEEP_BYTES = 1 << 30
 """What a box keeps of read-ahead and of what was read, unless --keep says otherwise."""
 
 _FLEET_SEGMENT_BYTES = 1 << 20
-"""In the fleet of the benchmark, this cut the waits of 2 MiB by a third and cost no bytes."""
+"""In the fleet of the benchmark, films start a third sooner with this size than with 2 MiB."""
 _MANY_SEGMENTS = 1_000_000
 """A library of this many segments takes 750 MB of the server's memory, and 250 MB of a box's."""
 _LEAST_PACKET_BYTES = 256

@@ -61,7 +61,8 @@ class TierLayout:
         long = np.flatnonzero(self.sizes >= _LONG_VIDEO_OPENINGS * opening).tolist()
         videos = [rank for rank in long if names[rank].lower().endswith(_VIDEO_SUFFIXES)]
         rest = self.sizes[videos] % segment_bytes
-        # `cut` makes the last two segments equal, so each lacks half of what the last would.
+        # `cut` spreads a file's shortfall from whole segments evenly over its last two, so an end
+        # of one segment has half of that shortfall, and a longer end has all of it.
         lacking = -(-((segment_bytes - rest) % segment_bytes) * min(2, self.opening_segments) // 2)
         self.quick_start_bytes[videos] = 2 * opening - lacking
         self._set_aside = min(

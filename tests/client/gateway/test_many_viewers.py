@@ -83,7 +83,7 @@ def test_a_fleet_fills_its_rounds_although_its_sites_want_different_things(monke
     assert median(wait for wait in fleet.waits if wait) < 2.5
     assert max(fleet.waits) < 5
     assert fleet.sent_bytes < 1.2 * fleet.perfect_bytes(whole)
-    assert max(box.sent_bytes for box in fleet.boxes) * 8 / fleet.now < 6000
+    assert max(box.sent_bytes for box in fleet.boxes) * 8 / fleet.now < 4000
 
 
 def test_a_greedy_reader_of_an_uncached_file_stalls_nobody_at_its_box_or_at_another():
