@@ -18,9 +18,9 @@ from cachesrv.placement.ranking import REVIEW_SECONDS, Ranking
 from cachesrv.placement.tiers import Tiers
 from cachesrv.planning.fleet import Coding, RankedFiles, ViewingLoad
 from cachesrv.planning.forecast import MULTICAST_OVERHEAD, placed_fraction
-from cachesrv.planning.options import resolve_plan
+from cachesrv.planning.options import SchemeOptions, resolve_plan
 from cachesrv.setup.settings import Settings
-from cachesrv.setup.stored_plan import Options, StoredPlan
+from cachesrv.setup.stored_plan import StoredPlan
 from codedcache.segments import ID_BYTES, fleet_segment_bytes
 
 SITES, VIEWERS, CACHE, FILE_BYTES = 16, 10, "1/4", 12 << 20
@@ -37,7 +37,7 @@ class Week(NamedTuple):
 class _SimulatedServer:
     def __init__(self, sizes: Mapping[bytes, int], given: Mapping[bytes, float]) -> None:
         self.plan = plan = resolve_plan(
-            SITES, CACHE, None, None, None, None, sizes=sizes, popularity=given, viewers=VIEWERS
+            SchemeOptions(SITES, CACHE), None, sizes=sizes, popularity=given, viewers=VIEWERS
         )
         segment_bytes = fleet_segment_bytes(plan.F, plan.R, sum(sizes.values()))
         rng = np.random.default_rng(0)
@@ -48,7 +48,7 @@ class _SimulatedServer:
             for name, size in sizes.items()
         }
         self._catalogue = Catalogue(files, set(), segment_bytes)
-        stored = StoredPlan(plan, segment_bytes, Options(SITES, CACHE))
+        stored = StoredPlan(plan, segment_bytes, SchemeOptions(SITES, CACHE))
         self.tiers = Tiers(stored, Settings(viewers=VIEWERS), given, None)
         self.ranking = Ranking([], given, None, 0, for_fleet=True)
         self._coding = Coding.of(plan)

@@ -1,6 +1,7 @@
 """Loss, unknown link rates, competing traffic and clients that fail."""
 
 import contextlib
+import csv
 import signal
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from benchmarks.lab import Lab, bits_per_second
 from benchmarks.library import MIB
 from benchmarks.peers import UDPCAST, UFTP
 from benchmarks.process import TIMEOUT, Process
-from benchmarks.product import Delivery, Deployment
+from benchmarks.product import Delivery, Deployment, ask
 
 _ROUND_TRIP = 0.02
 _SATELLITE_ROUND_TRIP = 0.6
@@ -68,6 +69,25 @@ def loss(bench: Bench) -> None:
             bench.ratio(f"{lossy}: bytes over lossless", lossy, clean, "wire_bytes")
             bench.ratio(f"{lossy}: time over lossless", lossy, clean)
     bench.note("The peers send one file to all 8 clients, so their repairs serve as many.")
+
+
+def simulated_loss(bench: Bench) -> None:
+    """Both ways count the server's socket writes, so that only the maker of the loss differs."""
+    sizes = bench.files(8, 8 * MIB)
+    size = min(sizes.values())
+    with bench.testbed(8, None, sizes) as bed:
+        deployment = Deployment(bed)
+        bench.place(deployment)
+        deliver = partial(deployment.deliver, bed.library.one_each(8))
+        for percent in 0, 5, 20:
+            bed.lab.set_loss(percent / 100)
+            for run in bench.deliveries(f"{percent}% by nftables", deliver):
+                bench.add(f"{percent}% by nftables: wire", run.total("wire_bytes") / size, "files")
+            options = "--clients", 8, "--size", size, "--loss", percent, "--trials", bench.runs
+            files = "--out", "-", "--plot", bed.folder / "sweep.png"
+            rows = ask(bed.lab.server, bed.folder, "sweep", *options, *files)
+            for row in csv.DictReader(rows.splitlines()):
+                bench.add(f"{percent}% by `sweep --loss`: wire", float(row["wire"]), "files")
 
 
 def find_rate(
@@ -198,6 +218,7 @@ def stragglers(bench: Bench) -> None:
 
 
 CASES = [
+    Case("simulated-loss", "The loss of `sweep --loss` beside that of nftables", simulated_loss),
     Case("loss", "Independent loss: 8 clients, different 32 MiB files, 100 Mbit/s", loss),
     Case(
         "rate-10m",

@@ -23,7 +23,7 @@ from codedcache.units import counted, format_size, whole
 from codedcache.wire.messages import NAMES_A_MESSAGE, File, Want
 
 if TYPE_CHECKING:
-    from cacheclient.cache.wholes import WholeSegments
+    from cacheclient.cache.client_plan import ClientPlan
     from cacheclient.delivery.download import Download
     from cacheclient.delivery.to_files import FileSink
     from cacheclient.placement.placement import Placement
@@ -117,6 +117,9 @@ class Join:
         self.on_prepared: Callable[[Sequence[Output]], None] | None = None
         self.counts = {
             "placed_bytes": 0,
+            "packets_cached": 0,
+            "packets_decoded": 0,
+            "packets_uncoded": 0,
             "datagrams_lost": 0,
             "datagrams_rejected": 0,
             "tcp_fallback": False,
@@ -188,16 +191,27 @@ class Join:
         download = Download(connection, placement.client_plan, sink, self._buffer_bytes)
         download.on_waiting = countdown.show
         try:
-            await self._receive(connection, download, sink, placement.store.wholes, files, outputs)
+            await self._receive(connection, download, sink, placement.client_plan, files, outputs)
             with suppress(Disconnected, StorageError):  # The files are in place by now.
                 await self._conclude(download, placement)
         finally:
             countdown.stop()
             await sink.close()
             await download.close()
+            self._count_packets(download, placement.client_plan)
             self.counts["datagrams_lost"] += download.multicast.lost
             self.counts["datagrams_rejected"] += download.multicast.rejected
             self.counts["tcp_fallback"] |= download.multicast.fell_back
+
+    def _count_packets(self, download: "Download", client_plan: "ClientPlan") -> None:
+        from cacheclient.delivery.decoder import Origin
+
+        F, arrived = client_plan.plan.F, download.arrived
+        cached = len(client_plan.engine.cached(client_plan.number))
+        coded, uncoded = arrived[Origin.CODED], arrived[Origin.UNCODED]
+        self.counts["packets_cached"] += cached * (coded + uncoded)
+        self.counts["packets_decoded"] += (F - cached) * coded
+        self.counts["packets_uncoded"] += (F - cached) * uncoded + F * arrived[Origin.WHOLE]
 
     async def _prepare_outputs(self, connection: Connection, matches: Matches) -> list[Output]:
         self._unserved.update((each.name, each.describe()) for each in matches.problems)
@@ -219,7 +233,7 @@ class Join:
         connection: Connection,
         download: "Download",
         sink: "FileSink",
-        wholes: "WholeSegments",
+        client_plan: "ClientPlan",
         files: Sequence[File],
         outputs: list[Output],
     ) -> None:
@@ -227,7 +241,9 @@ class Join:
             page = files[at : at + NAMES_A_MESSAGE]
             connection.send(Want(tuple(f.name for f in page), sum(f.size for f in page), b""))
         for attempt in range(_MOST_VERSIONS):
-            lacking = await sink.copy_held(sink.expect(outputs), wholes)
+            wanted = sink.expect(outputs)
+            lacking = await sink.copy_held(wanted, client_plan.store.wholes)
+            self.counts["packets_cached"] += client_plan.plan.F * (len(wanted) - len(lacking))
             if lacking and not attempt:
                 what = as_text(files[0].name) if len(files) == 1 else counted(len(files), "file")
                 size = format_size(_lacking_bytes(outputs))

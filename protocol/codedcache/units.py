@@ -116,6 +116,18 @@ def parse_share(text: str) -> Fraction | int:
     )
 
 
+def parse_number(text: str) -> Fraction:
+    """The value of `0.8` or `0,8`."""
+    if not re.fullmatch(_NUMBER, typed := visible(text)):
+        raise UsageError(f"'{text}' is not a number from 0 up; write it like 0.8.")
+    return _number(typed)
+
+
+def format_share(share: Fraction) -> str:
+    """A plain fraction such as 1/4, or else a percentage."""
+    return str(share) if 1 < share.denominator <= 256 else f"{float(share) * 100:.4g}%"
+
+
 def format_size(size: float) -> str:
     """Bytes in binary units."""
     for unit in ("B", "KiB", "MiB", "GiB", "TiB"):

@@ -13,8 +13,11 @@ from typing import Any, Self
 
 from cachesrv.delivery.dispatcher import Dispatcher
 from cachesrv.delivery.encoder import RoundEncoder
+from cachesrv.delivery.measurement import describe_scheme
 from cachesrv.delivery.report import Totals
+from cachesrv.delivery.reporting import DeliveryReports
 from cachesrv.delivery.statistics import Statistics
+from cachesrv.delivery.trace import Trace, check_trace
 from cachesrv.library import scan
 from cachesrv.library.folder import Library
 from cachesrv.library.index import Index
@@ -81,6 +84,7 @@ class Server:
         self._exit = AsyncExitStack()
         self._reports: asyncio.Queue[dict[str, Any] | BaseException] = asyncio.Queue()
         self._rate_meter = RateMeter()
+        self._trace: Trace | None = None
         self.local = True  # Whether only this machine can connect. It is known once it is open.
 
     @property
@@ -119,6 +123,8 @@ class Server:
         max_rate = inf if rate is None else parse_rate(rate)
         remembered = Remembered(state)
         self._settings = settings = remembered.complete(self._settings)
+        if settings.trace:
+            check_trace(Path(settings.trace), self._root, settings.report)
         sizes = await self._library_sizes(remembered)
         self._check_state_is_private()
         stack.callback(state.lock().release)
@@ -136,25 +142,31 @@ class Server:
         min_clients = plan.K if settings.min_clients is None else settings.min_clients
         if not 1 <= min_clients <= id_count:
             raise UsageError(f"--min-clients must be from 1 to {id_count}, not {min_clients}.")
-        log.info("Plan: %s", plan.describe())
+        log.info("Plan: %s.", describe_scheme(plan))
         port, self.local = listening.getsockname()[1], network.local
         startup.save_address(network, port, settings, state)
         remembered.save(settings, self._root)
 
         ranked_library = await self._open_library(stored, popularity)
-        engine = Engine(await asyncio.to_thread(lambda: interleaved(plan.build())))
+        engine = await asyncio.to_thread(self._build_array)
         holdings = ranked_library.holdings
-        encoder = RoundEncoder(ranked_library.library, holdings, engine, stored.segment_bytes)
+        encoder = RoundEncoder(
+            ranked_library.library, holdings, engine, stored.segment_bytes, self._trace
+        )
         stack.callback(encoder.close)
         totals = Totals.from_record(state.read_if_intact("totals") or {})
         limits = RoundLimits(plan.K, plan.F, stored.segment_bytes)
         many_viewers = (settings.viewers or 0) > 1
-        dispatcher = Dispatcher(
-            Scheduler(limits, min_clients, settings.max_wait, holdings.holds, many_viewers),
-            encoder,
-            Statistics(totals, engine, holdings),
-            transmitter,
-            max_rate,
+        scheduler = Scheduler(limits, min_clients, settings.max_wait, holdings.holds, many_viewers)
+        statistics = Statistics(totals, engine, holdings)
+        dispatcher = Dispatcher(scheduler, encoder, statistics, transmitter, max_rate)
+        reports = DeliveryReports(
+            scheduler.delivery,
+            statistics,
+            plan.summary(),
+            measures=not settings.viewers,
+            on_report=self._on_report,
+            progress=self._progress,
         )
         roster = Roster(id_count, state.read("machines", machines=dict))
         orders = OrderService(ranked_library, roster)
@@ -177,7 +189,7 @@ class Server:
         self._admission = admission = Admission(room, state, self.status)
         stack.push_async_callback(admission.close)
         for work in (
-            dispatcher.run(self._on_report, self._progress),
+            dispatcher.run(reports),
             accept_forever(listening, admission.protocol),
             follow_secret(state, admission, room),
             startup.follow_address(network, settings, state),
@@ -207,6 +219,13 @@ class Server:
             network.interface.name,
         )
 
+    def _build_array(self) -> Engine:
+        array = self._plan.build()
+        if path := self._settings.trace:
+            with explained(f"write the trace {path}"):
+                self._trace = Trace(Path(path), array)
+        return Engine(interleaved(array))
+
     async def _describe_library(self, ranked: RankedList) -> None:
         for option, patterns in ("prefer", self._settings.prefer), ("whole", self._settings.whole):
             for pattern in parse_patterns(patterns):
@@ -215,9 +234,10 @@ class Server:
                     log.warning("--%s %s matches nothing in the library yet.", option, text)
         share_bytes = self._plan.cache * (ranked.prefix_bytes - ranked.whole_bytes)
         log.info(
-            "Library: %s, %s; each client caches %s.",
+            "Library: %s, %s; each client caches %s%s.",
             counted(len(ranked.catalogue.files), "file"),
             format_size(ranked.catalogue.size),
+            "up to " if self._plan.mean_cache < self._plan.cache else "",
             format_size(float(ranked.whole_bytes + share_bytes)),
         )
         if tiers := self._tiers.sizes:
@@ -306,8 +326,9 @@ class Server:
             await asyncio.to_thread(library.scan)
             await asyncio.to_thread(library.hash_settled, self._progress)
 
-    def _on_report(self, measured: dict[str, Any]) -> None:
-        report = self._plan.summary() | measured
+    def _on_report(self, report: dict[str, Any]) -> None:
+        if self._trace and self._trace.failure:
+            report["trace_error"] = self._trace.failure
         try:
             self._append_report(json.dumps(report) + "\n")
         except StorageError as error:

@@ -103,6 +103,17 @@ def fetch_text(result: dict[str, Any]) -> str:
     return f"Verified {counted(len(files), 'file')} ({size}) in {where}{note}."
 
 
+def packets_text(result: dict[str, Any]) -> str:
+    """Where the packets of a `join` came from. The text is empty if it needed none."""
+    cached, decoded, uncoded = (result[f"packets_{x}"] for x in ("cached", "decoded", "uncoded"))
+    if not (needed := cached + decoded + uncoded):
+        return ""
+    rest = f", and received {uncoded:,} uncoded" if uncoded else ""
+    return (
+        f"Of {counted(needed, 'packet')}, it had {cached:,} cached and decoded {decoded:,}{rest}."
+    )
+
+
 def _verified_line(file: dict[str, Any]) -> str:
     note = format_size(file["size"]) + ("" if file["fetched"] else ", already there")
     return f"Verified {printable(file['path'])} ({note})"

@@ -73,6 +73,8 @@ def join(
 
 
 def _print(result: dict[str, Any], as_json: bool) -> None:
+    if packets := display.packets_text(result):
+        log.info("%s", packets)
     if text := json.dumps(result) if as_json else display.fetch_text(result):
         print(text, flush=True)
 

@@ -7,6 +7,7 @@ Decoding blocks, and all of it runs in one worker thread.
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
 from cacheclient.cache.client_plan import ClientPlan
@@ -40,6 +41,14 @@ class Announced(NamedTuple):
     check: bytes  # In a round of shares, the hash of those of that column.
 
 
+class Origin(Enum):
+    """How a segment's packets came."""
+
+    CODED = auto()  # The client had its share, and decoded the rest from X_T.
+    UNCODED = auto()  # The client had its share, and was sent the rest as it is.
+    WHOLE = auto()  # The client was sent all of it.
+
+
 class DecodeResult(NamedTuple):
     """What became of one round, or of one message over TCP."""
 
@@ -48,6 +57,7 @@ class DecodeResult(NamedTuple):
     written: Sequence[Segment] = ()
     undecodable: Sequence[Segment] = ()  # Segments that did not match their hashes.
     dropped: Sequence[Segment] = ()  # Segments whose cached shares were damaged or absent.
+    origins: Mapping[bytes, Origin] = {}  # By short id, for segments but not for shares.
 
 
 class Decoder:
@@ -81,7 +91,8 @@ class Decoder:
             data = packets.merge(segment.size, engine.F, cached, (engine.missing(number), data))
         result = self._keep([(segment.id[:SHORT_ID_BYTES], data)], {segment})
         if not result.undecodable:
-            return result
+            origin = Origin.WHOLE if whole else Origin.UNCODED
+            return result._replace(origins={segment.id[:SHORT_ID_BYTES]: origin})
         if whole:
             raise ProtocolError("The server sent data that does not match its hash.")
         # An intact share that was read and still gives a wrong segment is not the right share.
@@ -118,6 +129,12 @@ class Decoder:
             decoded = code.decode(column, stream, share)
         short_ids = (segment.id for segment in code.segments_for(column))
         result = self._keep(zip(short_ids, decoded, strict=True), wanted)
+        demand = code.demands[column]
+        usual = Origin.CODED if demand.coded else Origin.UNCODED
+        origins = dict.fromkeys(demand.segments, usual) | dict.fromkeys(
+            demand.uncached, Origin.WHOLE
+        )
+        result = result._replace(origins={code.segments[i].id: x for i, x in origins.items()})
         if not result.undecodable:
             return result
         return result._replace(dropped=self._drop_damaged(reader, used))

@@ -6,13 +6,14 @@ neither heartbeats nor feedback.
 
 import asyncio
 import logging
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from cacheclient.cache.client_plan import ClientPlan
 from cacheclient.connection.connection import Connection, Handler
-from cacheclient.delivery.decoder import Announced, Decoder, DecodeResult, Sink
+from cacheclient.delivery.decoder import Announced, Decoder, DecodeResult, Origin, Sink
 from cacheclient.delivery.multicast import MulticastReader
 from codedcache.coding.layout import unpack_layout
 from codedcache.coding.rounds import RoundCode, widest_bundle
@@ -60,6 +61,7 @@ class Download:
         )
         self.wanted: dict[bytes, Segment] = {}  # By segment id.
         self.dropped: set[Segment] = set()  # Segments whose cached shares were damaged or absent.
+        self.arrived: Counter[Origin | None] = Counter()  # Segments. None counts shares.
         self.on_gone: Callable[[Segment], None] = lambda _: None
         self.on_waiting: Callable[[m.Waiting | None], None] = lambda _: None
         self._connection = connection
@@ -228,4 +230,5 @@ class Download:
         for ids in m.id_pages(s.id for s in result.undecodable if s.id in self.wanted):
             self._connection.send(m.Again(ids))
         if written := self._unwant(segment.id for segment in result.written):
+            self.arrived.update(result.origins.get(s.id[:SHORT_ID_BYTES]) for s in written)
             self._sink.on_written(written)

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from cacheclient.connection.connection import Connection
 from codedcache.errors import ProtocolError, UsageError
 from codedcache.system import receiving_card
-from codedcache.system.interfaces import Interface, datagram_limit, interface_of
+from codedcache.system.interfaces import Interface, datagram_for_mtu, datagram_limit, interface_of
 from codedcache.system.multicast import Group, GroupSocket
+from codedcache.system.simulated_link import DatagramDropper, SimulatedLink
 from codedcache.transport import datagram
 from codedcache.transport.gathered import Gathered
 from codedcache.transport.receiver import Receiver
@@ -54,6 +55,11 @@ class MulticastReader:
         self._tcp_cause = ""  # Why the server took this client off the multicast, if it did.
         self._card_name = connection.access.interface
         self._datagram_bytes = datagram_limit(connection.channel.socket, group.address)
+        self._dropper: DatagramDropper | None = None
+        if link := SimulatedLink.from_environment():
+            fitting = datagram_for_mtu(link.mtu, group.address)
+            self._datagram_bytes = min(self._datagram_bytes, fitting)
+            self._dropper = DatagramDropper(link, connection.access.client) if link.loss else None
         self._socket = self._open(buffer_bytes) if buffer_bytes else None
         self.fell_back = not self._socket  # It has had to use TCP at some time.
         self.ready = Ready(self._socket.buffer_bytes if self._socket else 0, self._datagram_bytes)
@@ -138,6 +144,8 @@ class MulticastReader:
             return None
 
     def _on_datagrams(self, data: memoryview, size: int, microseconds: int) -> None:
+        if self._dropper:
+            data = self._dropper.survivors(data, size)
         self._receiver.on_datagrams(data, size, microseconds)
 
     def _on_batch(self) -> int:
@@ -178,6 +186,8 @@ class MulticastReader:
             return "TCP is faster than multicast on this network, as it often is on Wi-Fi"
         if route.cause == SLOW:
             return "This machine or its link is far slower than the others"
+        if self._dropper:
+            return "The simulated loss lets too little of the multicast through"
         if receiver.received:
             return (
                 f"Multicast to {self._name} stopped, perhaps because a switch without an IGMP "

@@ -5,7 +5,7 @@ packet, and shorter ones count as padded with zeros. A round's bytes (`stream`) 
 are sent, longest first and otherwise in order of label.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from math import gcd
 
@@ -32,10 +32,15 @@ def interleaved(array: Array) -> Array:
     A small segment fills only the first rows. In a family's own order some clients would cache
     all of those and others none.
     """
-    stride = max(1, array.F * _GOLDEN_PERMILLE // 1000)
-    while gcd(stride, array.F) != 1:
+    return array.take_rows(interleaving(array.F))
+
+
+def interleaving(F: int) -> Rows:
+    """For each packet of a segment, the row of the plan's array that it takes."""
+    stride = max(1, F * _GOLDEN_PERMILLE // 1000)
+    while gcd(stride, F) != 1:
         stride += 1
-    return array.take_rows(np.arange(array.F) * stride % array.F)
+    return (np.arange(F, dtype=np.int64) * stride % F).astype(np.intp)
 
 
 class Engine:
@@ -97,6 +102,7 @@ class Code:
                 length[engine.labels(client)] = widths[demand]
         length[repeats.omitted(engine.array, demands)] = 0
         sent = np.argsort(-length, kind="stable")[: np.count_nonzero(length)]
+        self._sent = sent
         self._slot = np.full(len(length), -1, np.intp)
         self._slot[sent] = np.arange(len(sent))
         self._lengths = length[sent]
@@ -119,6 +125,11 @@ class Code:
         if sums.size == self.size:
             return sums.reshape(-1)
         return np.concatenate([sums[rows, :width].ravel() for rows, width, _ in self._blocks()])
+
+    def layout(self) -> Iterator[tuple[int, int, int]]:
+        """The label, the offset and the length of each X_T in the stream."""
+        starts = self._ends - self._lengths
+        return zip(self._sent.tolist(), starts.tolist(), self._lengths.tolist(), strict=True)
 
     def byte_ranges(self, client: int) -> tuple[Rows, Rows]:
         """Starts and ends of the parts of the stream that the client decodes from."""

@@ -5,7 +5,7 @@ that hold their share of each other's segments are coded together. The others ge
 they lack uncoded, after the X_T, each packet once. A stale cache thus costs only bytes.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache, partial, reduce
 from itertools import accumulate
 from operator import and_
@@ -18,6 +18,7 @@ from codedcache.coding import packets
 from codedcache.coding.engine import Engine
 from codedcache.coding.packets import Matrix, Rows
 from codedcache.errors import ProtocolError
+from codedcache.schemes.array import STAR
 from codedcache.segments import MAX_SEGMENT_BYTES, Buffer, Segment, packet_bytes
 from codedcache.wire.messages import MAX_ROUND_SEGMENTS
 
@@ -37,6 +38,26 @@ class Demand(NamedTuple):
     segments: tuple[int, ...]  # Positions in the round's list.
     uncached: tuple[int, ...]  # The positions whose share the client lacks.
     coded: bool
+
+
+class Term(NamedTuple):
+    """One packet of one segment, as a term of an XOR."""
+
+    columns: tuple[int, ...]  # Those that it is for.
+    segment: Segment
+    row: int
+    start: int  # In the segment.
+    size: int  # Without padding.
+    at: int  # Where it lies in the XOR, which is after the packets of earlier segments.
+
+
+class SentPacket(NamedTuple):
+    """An X_T in a round's stream or, without a label, a packet that is sent uncoded."""
+
+    label: int | None
+    offset: int
+    size: int
+    terms: list[Term]
 
 
 class RoundCode:
@@ -84,6 +105,26 @@ class RoundCode:
         """R·F × the largest packet."""
         widest = max((self._width(each.segments) for each in self.demands.values()), default=0)
         return self._engine.array.transmissions * widest
+
+    def sent_packets(self) -> Iterator[SentPacket]:
+        """Every X_T and uncoded packet, in the order of the stream."""
+        engine = self._engine
+        carried: dict[int, list[tuple[Demand, int]]] = {}
+        for demand in (each for each in self.demands.values() if each.coded):
+            labels, rows = engine.labels(demand.column), engine.missing(demand.column)
+            for label, row in zip(labels.tolist(), rows.tolist(), strict=True):
+                carried.setdefault(label, []).append((demand, row))
+        for label, offset, size in self._code.layout():
+            terms = [term for each in carried[label] for term in self._terms(*each)]
+            yield SentPacket(label, offset, size, terms)
+        for i, (columns, place) in self._plain.items():
+            wanting = [x for x in self.demands.values() if not x.coded and i in x.segments]
+            offsets = range(place.start, place.stop, self._packet[i])
+            for offset, row in zip(offsets, self._lacked_by(columns).tolist(), strict=False):
+                cells = engine.array.cells[row]
+                lacking = [x.column for x in wanting if i in x.uncached or cells[x.column] != STAR]
+                term = self._term(tuple(lacking), i, row, at=0)
+                yield SentPacket(None, offset, term.size, [term])
 
     def segments_for(self, column: int) -> list[Segment]:
         return [self.segments[i] for i in self._demand(column).segments]
@@ -137,6 +178,19 @@ class RoundCode:
                 data = packets.merge(segment.size, self._engine.F, *parts)
             decoded.append(data)
         return decoded
+
+    def _terms(self, demand: Demand, row: int) -> list[Term]:
+        """That packet of each segment of a bundle. Those that are all padding are left out, unless
+        the bundle has no other."""
+        places = accumulate((self._packet[i] for i in demand.segments), initial=0)
+        pairs = zip(demand.segments, places, strict=False)
+        terms = [self._term((demand.column,), i, row, at) for i, at in pairs]
+        return [term for term in terms if term.size] or terms[:1]
+
+    def _term(self, columns: tuple[int, ...], i: int, row: int, at: int) -> Term:
+        segment, width = self.segments[i], self._packet[i]
+        start = min(row * width, segment.size)
+        return Term(columns, segment, row, start, min(width, segment.size - start), at)
 
     def _demand(self, column: int) -> Demand:
         if column not in self.demands:

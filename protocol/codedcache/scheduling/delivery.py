@@ -26,7 +26,8 @@ class DeliveryPolicy(Policy):
         self._chooser = chooser
         self.min_clients = min_clients
         self.gathered: dict[int, float] = {}  # By client, the time until which its fetch waits.
-        self._max_wait = max_wait
+        self.max_wait = max_wait
+        self.waited_in_vain = False  # The latest fetches began because `max_wait` had passed.
         self._expected: set[int] = set()  # Clients that have an order, and have not asked yet.
         self._fetching = False  # The fetches have stopped waiting.
         self._had_viewers = False
@@ -57,7 +58,7 @@ class DeliveryPolicy(Policy):
         if request.kind is Kind.FETCH:
             self._expected.discard(request.client)
             if not self._fetching:
-                wait = ORDER_SECONDS if request.skips_max_wait else self._max_wait
+                wait = ORDER_SECONDS if request.skips_max_wait else self.max_wait
                 self.gathered[request.client] = now + wait
                 self._fetching = self._enough_have_asked()
 
@@ -105,6 +106,8 @@ class DeliveryPolicy(Policy):
         if self.gathered and (
             self._fetching or viewers_left or now >= self.starts_at or self._enough_have_asked()
         ):
+            timed_out = not self._fetching and now >= self.starts_at
+            self.waited_in_vain = timed_out and not self._follows_orders()
             self.gathered, self._fetching = {}, True
             return True
         self._fetching = self._fetching and has_fetches

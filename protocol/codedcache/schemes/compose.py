@@ -82,7 +82,8 @@ class Layer:
         """The packets that each client caches."""
         stars = []
         for each in self.groups:
-            stars += [int(each.base.cache * self.F)] * each.clients
+            copies = self.F // each.base.F
+            stars += ([copies * count for count in each.base.stars()] * each.count)[: each.clients]
         return stars
 
     def describe(self) -> str:

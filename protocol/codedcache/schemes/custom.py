@@ -30,16 +30,16 @@ class Custom(Family):
     text: str = field(repr=False)
     array: Array = field(compare=False)
 
-    @classmethod
-    def of(cls, array: Array) -> Self:
+    @staticmethod
+    def of(array: Array) -> "Custom":
         check_size(array.F, array.K)
         array.validate()
         width = next(size for size in (1, 2, 4) if array.transmissions <= 2 ** (8 * size - 1))
         packed = array.cells.astype(f"<i{width}").tobytes()
-        return cls(array.K, base64.b64encode(packed).decode(), array)
+        return Custom(array.K, base64.b64encode(packed).decode(), array)
 
-    @classmethod
-    def unpack(cls, F: int, K: int, text: str) -> Self:
+    @staticmethod
+    def unpack(F: int, K: int, text: str) -> "Custom":
         check_size(F, K)
         damaged = ArrayError(f"The plan's cells are not those of a {F} × {K} array.")
         if not F * K or len(text) > 6 * F * K + 4:
@@ -51,7 +51,7 @@ class Custom(Family):
         width, extra = divmod(len(packed), F * K)
         if extra or width not in (1, 2, 4):
             raise damaged
-        return cls.of(Array(np.frombuffer(packed, dtype=f"<i{width}").reshape(F, K)))
+        return Custom.of(Array(np.frombuffer(packed, dtype=f"<i{width}").reshape(F, K)))
 
     @classmethod
     def candidates(cls, clients: int, max_packets: int) -> Iterator[Self]:
@@ -72,6 +72,10 @@ class Custom(Family):
     @property
     def served(self) -> float:
         return int(np.count_nonzero(self.array.cells != STAR)) / max(self.transmissions, 1)
+
+    def stars(self) -> list[int]:
+        counts: list[int] = (self.array.cells == STAR).sum(axis=0).tolist()
+        return counts
 
     def parameters(self) -> dict[str, int]:
         return {"K": self.K, "F": self.F}

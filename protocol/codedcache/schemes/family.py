@@ -58,6 +58,15 @@ class Family(ABC):
     def R(self) -> Fraction:
         return Fraction(self.transmissions, self.F)
 
+    def stars(self) -> list[int]:
+        """How many packets each client caches."""
+        return [int(self.cache * self.F)] * self.K
+
+    @property
+    def mean_cache(self) -> Fraction:
+        """The share that a client caches on average."""
+        return Fraction(sum(self.stars()), self.K * self.F)
+
     @property
     def served(self) -> float:
         """How many clients a transmission serves, on average."""
@@ -80,6 +89,7 @@ class Family(ABC):
         """The fields of `Plan.summary`, which an array too large for a plan has too."""
         return {
             "scheme": self.origin.name,
+            "title": self.origin.name,
             "F": self.F,
             "transmissions": self.transmissions,
             "cache": str(self.cache),

@@ -27,6 +27,7 @@ from codedcache.schemes.limits import (
 )
 from codedcache.schemes.rotation import MAX_TURNS, Rotation
 from codedcache.schemes.uncoded import Uncoded
+from codedcache.units import format_share
 
 __all__ = ["MAX_CELLS", "MAX_CLIENTS", "MAX_CUSTOM_CELLS", "MAX_PACKETS", "Plan"]
 
@@ -82,11 +83,25 @@ class Plan:
     def R(self) -> Fraction:
         return Fraction(self.transmissions, self.F)
 
+    def stars(self) -> list[int]:
+        """How many packets each client caches."""
+        return list(map(sum, zip(*(layer.stars() for layer in self.layers), strict=True)))
+
     @cached_property
     def cache(self) -> Fraction:
         """The share of each file in the fullest cache."""
-        columns = zip(*(layer.stars() for layer in self.layers), strict=True)
-        return Fraction(max(map(sum, columns)), self.F)
+        return Fraction(max(self.stars()), self.F)
+
+    @cached_property
+    def mean_cache(self) -> Fraction:
+        """The share that a client caches on average."""
+        return Fraction(sum(self.stars()), self.K * self.F)
+
+    def describe_shares(self) -> str:
+        """What the clients cache, such as "1/2", or "1/4 to 3/4" if they differ."""
+        least = Fraction(min(self.stars()), self.F)
+        most = format_share(self.cache)
+        return most if least == self.cache else f"{format_share(least)} to {most}"
 
     @property
     def base(self) -> Family | None:
@@ -106,6 +121,23 @@ class Plan:
         return cells.most_common(1)[0][0]
 
     @property
+    def operation(self) -> str:
+        """A word for how the plan differs from its family's own array; empty if it does not."""
+        groups = [x for layer in self.layers for x in layer.groups if x.base.name != Uncoded.name]
+        if any(
+            x.clients > x.base.K or x.clients < self.K or x.base != x.base.origin for x in groups
+        ):
+            return "grouped"
+        if groups and len(self.layers) > 1:
+            return "memory-shared"
+        return "shortened" if any(x.dropped for x in groups) else ""
+
+    @property
+    def title(self) -> str:
+        """Its name in a table or a plot, such as "grouped mn"."""
+        return f"{self.operation} {self.scheme}".lstrip()
+
+    @property
     def needs_upgrade(self) -> bool:
         """Whether clients of 1.0 refuse this plan."""
         bases = (each.base for layer in self.layers for each in layer.groups)
@@ -119,6 +151,7 @@ class Plan:
     def summary(self) -> dict[str, Any]:
         return {
             "scheme": self.scheme,
+            "title": self.title,
             "K": self.K,
             "F": self.F,
             "transmissions": self.transmissions,

@@ -8,6 +8,7 @@ from numbers import Real
 
 from codedcache.errors import SchemeError
 from codedcache.schemes.bounded import Bounded
+from codedcache.schemes.decentralised import Decentralised
 from codedcache.schemes.families import FAMILIES
 from codedcache.schemes.layers import (
     LayerChoices,
@@ -25,7 +26,7 @@ from codedcache.schemes.search import best_plans, within
 from codedcache.schemes.uncoded import Uncoded
 from codedcache.units import counted, printable, whole
 
-SCHEMES = ("auto", *FAMILIES)
+SCHEMES = ("auto", *FAMILIES, Decentralised.name)
 
 # An exact load takes a millisecond, so only this many plans, the best by estimate, get one.
 _SHORTLIST = 24
@@ -48,6 +49,7 @@ def choose_plan(
     max_packets: int = DEFAULT_MAX_PACKETS,
     *,
     active: int | None = None,
+    seed: int = 0,
 ) -> Plan:
     """The plan with the lowest R that caches at most `cache` and has F ≤ `max_packets`.
 
@@ -56,7 +58,8 @@ def choose_plan(
     the least, on average, to that many of the clients.
 
     The scheme `bounded`, which `n` implies, is the paper's construction as it stands and needs a
-    share t/K. The others are grouped, rotated, cut and stacked to fit any share.
+    share t/K. The others are grouped, rotated, cut and stacked to fit any share. The scheme
+    `random` is drawn with `seed`, and is never chosen unless it is named.
     """
     clients, max_packets = whole(clients, "clients"), whole(max_packets, "max_packets")
     n = None if n is None else whole(n, "n")
@@ -69,6 +72,8 @@ def choose_plan(
     if active is not None:
         check_active(active := whole(active, "active"), clients)
     limit = min(max_packets, most_packets(clients))
+    if scheme == Decentralised.name:
+        return Plan.of(Decentralised.draw(clients, cache, limit, whole(seed, "seed")))
     if scheme == Bounded.name or n is not None:
         return Plan.of(_choose_bounded(clients, cache, n, limit))
     plan = _for_a_full_room(clients, cache, scheme, limit)

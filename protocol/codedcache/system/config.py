@@ -14,7 +14,7 @@ from codedcache.errors import UsageError
 from codedcache.text import decode
 
 _MAX_BYTES = 1 << 20  # Far more than any config file, so a wrong path is not read whole.
-_SCHEME = {"clients", "cache", "scheme", "n", "max-packets"}
+_SCHEME = {"clients", "cache", "t", "scheme", "n", "max-packets", "seed"}
 _PLANNING = {"library", "popularity", "extra-clients", "active", "viewers", "whole"}
 _INHERITED = {
     "plan": ("serve", _SCHEME | _PLANNING),

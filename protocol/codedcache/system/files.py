@@ -15,7 +15,7 @@ from typing import Any
 
 import platformdirs
 
-from codedcache.errors import StorageError
+from codedcache.errors import StorageError, UsageError
 from codedcache.segments import Buffer
 from codedcache.units import format_size
 
@@ -64,6 +64,20 @@ def explained(action: str) -> Iterator[None]:
         full = error.errno in DISK_FULL
         advice = "; free some space and run the command again to resume" if full else ""
         raise StorageError(f"Can't {action}: {error.strerror or error}{advice}.") from error
+
+
+def check_output(path: Path, option: str) -> None:
+    """Refuses a file that a command could not write, without touching it."""
+    folder = path.parent
+    if os.path.isdir(path):
+        problem = "it is a folder"
+    elif not os.path.isdir(folder):
+        problem = f"the folder {folder} does not exist"
+    elif not os.access(path if os.path.exists(path) else folder, os.W_OK):
+        problem = "it is read-only, or you lack the permission"
+    else:
+        return
+    raise UsageError(f"Cannot write {option} {path}: {problem}.")
 
 
 def disk_space(folder: Path) -> tuple[int, int] | None:

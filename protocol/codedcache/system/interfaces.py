@@ -10,6 +10,7 @@ import ifaddr
 from codedcache.transport.datagram import MAX_BYTES, MIN_BYTES
 
 LINUX = sys.platform == "linux"
+ETHERNET_MTU = 1500
 # Linux's IP_MTU and IPV6_MTU, which Python's socket module lacks.
 _MTU_OPTION = {socket.AF_INET: (socket.IPPROTO_IP, 14), socket.AF_INET6: (socket.IPPROTO_IPV6, 24)}
 
@@ -63,6 +64,9 @@ def datagram_limit(connected: socket.socket, group: str) -> int:
         headers = (60 if connected.family == socket.AF_INET6 else 40) + 12 * LINUX
         with suppress(OSError, AttributeError):
             limits.append(connected.getsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG) + headers)
-    # Without any answer, assume Ethernet. The IP and UDP headers come off the MTU.
-    payload = min(limits, default=1500) - (48 if ":" in group else 28)
-    return max(MIN_BYTES, min(MAX_BYTES, payload))
+    return datagram_for_mtu(min(limits, default=ETHERNET_MTU), group)
+
+
+def datagram_for_mtu(mtu: int, group: str) -> int:
+    """The IP and UDP headers come off the MTU."""
+    return max(MIN_BYTES, min(MAX_BYTES, mtu - (48 if ":" in group else 28)))

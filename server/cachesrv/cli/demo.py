@@ -13,7 +13,8 @@ from typing import Annotated, Any
 
 import typer
 
-from cachesrv.cli.plan import Cache, Clients, MaxPackets, N, Scheme
+from cachesrv.cli.plan import Cache, Clients, MaxPackets, N, Scheme, Seed, T
+from cachesrv.cli.serve import TracePath
 from cachesrv.experiments import local_run
 from cachesrv.library import scan
 from codedcache.errors import UsageError
@@ -37,7 +38,9 @@ def demo(
     ] = None,
     clients: Clients = None,
     cache: Cache = None,
+    t: T = None,
     scheme: Scheme = None,
+    seed: Seed = None,
     n: N = None,
     max_packets: MaxPackets = None,
     size: Annotated[
@@ -52,20 +55,28 @@ def demo(
     watch: Annotated[
         bool, typer.Option("--watch", help="Keep 4 running, with pages to press play on.")
     ] = False,
+    trace: TracePath = None,
     as_json: Json = False,
 ) -> None:
     """Run a server and 8 clients on this machine, and count the bytes."""
-    from cachesrv.planning.options import resolve_plan
+    from cachesrv.delivery.trace import check_trace
+    from cachesrv.planning.options import SchemeOptions, resolve_plan
 
     usual_clients, usual_size = (_WATCHED_CLIENTS, _WATCHED_SIZE) if watch else (_CLIENTS, _SIZE)
     each = file_size(usual_size if size is None else size)
     total = scan.library_bytes(library) if library else each * (clients or usual_clients)
-    plan = resolve_plan(
-        clients, cache, scheme, n, max_packets, total, default_clients=usual_clients
+    asked = SchemeOptions(clients, cache, scheme, n, max_packets, seed=seed).with_t(
+        t, usual_clients
     )
-    options = serve_options(
-        clients=plan.K, cache=cache, scheme=scheme, n=n, max_packets=max_packets
-    )
+    plan = resolve_plan(asked, total, usual_clients)
+    options = local_run.serve_arguments(asked._replace(clients=plan.K))
+    if trace:
+        check_trace(trace, library)
+        options.append(f"--trace={trace}")
+    if trace and watch and not library:
+        raise UsageError(
+            "--trace with --watch needs a LIBRARY, since generated videos are not kept."
+        )
 
     if watch:
         with suppress(Stopped):  # Ctrl-C is the normal way to end --watch.
@@ -74,16 +85,21 @@ def demo(
 
     async def work() -> dict[str, Any]:
         with local_run.workspace() as scratch:
-            folder = library or scratch / "library"
+            # A trace can be checked only against its library, so generated files stay beside it.
+            kept = trace and trace.with_name(f"{trace.stem}-library")
+            folder = library or kept or scratch / "library"
             if not library:
                 await local_run.generate_library(folder, plan.K, each)
             log.info("Starting a server and %s.", counted(plan.K, "client"))
-            return await local_run.deliver(
-                folder, local_run.choose_demands(folder, plan.K), options
-            )
+            demands = local_run.choose_demands(folder, plan.K)
+            report = await local_run.deliver(folder, demands, options)
+            if trace:
+                log.info("Added each X_T to %s; the files that it names are in %s.", trace, folder)
+            return report
 
     report = run(work())
-    print(json.dumps(report) if as_json else _render(report))
+    shares = plan.describe_shares() if plan.mean_cache < plan.cache else report["cache"]
+    print(json.dumps(report) if as_json else _render(report, shares))
 
 
 async def _watch(
@@ -140,11 +156,7 @@ def file_size(text: str) -> int:
     return size
 
 
-def serve_options(**values: object) -> list[str]:
-    return [f"--{k.replace('_', '-')}={v}" for k, v in values.items() if v is not None]
-
-
-def _render(report: dict[str, Any]) -> str:
+def _render(report: dict[str, Any], shares: str) -> str:
     clients = [
         (str(each["id"]), each["files"][0], "verified" if each["verified"] else "FAILED")
         for each in report["clients"]
@@ -157,6 +169,7 @@ def _render(report: dict[str, Any]) -> str:
             ("Unicast, the same caches", "uncoded_bytes"),
             ("Coded, in theory (R·F packets a round)", "bound_bytes"),
             ("Coded, as sent", "coded_bytes"),
+            *[("Uncoded, over TCP", "unicast_bytes")] * bool(report["unicast_bytes"]),
             ("Coded, with headers, repair and control", "wire_bytes"),
         )
     ]
@@ -165,7 +178,7 @@ def _render(report: dict[str, Any]) -> str:
         for field in ("uncoded_bytes", "demanded_bytes")
     ]
     return (
-        f"\n{counted(report['K'], 'client')}, each caching {report['cache']} of every file.\n"
+        f"\n{counted(report['K'], 'client')}, each caching {shares} of every file.\n"
         f"Scheme: {report['description']}; F = {report['F']:,}, R = {report['R']}"
         f" = {float(Fraction(report['R'])):.3g}.\n\n"
         f"{table([('Client', 'File', 'Result'), *clients], '><<')}\n\n"

@@ -3,20 +3,23 @@
 import json
 import logging
 import os
+import re
 from collections.abc import Iterable
 from dataclasses import asdict
+from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cachesrv.cli import plan_text
+from cachesrv.cli import plan_text, ranges
 from codedcache.errors import CodedCacheError, UsageError
 from codedcache.names import as_text
 from codedcache.units import parse_rate, printable
 
 if TYPE_CHECKING:
     from cachesrv.planning.comparison import Comparison
+    from cachesrv.planning.options import SchemeOptions
 
 log = logging.getLogger(__name__)
 
@@ -28,22 +31,26 @@ Clients = Annotated[
         help="Plan for this many clients, from 1 to 256. The default is 4, or 8 for demo.",
     ),
 ]
-Cache = Annotated[
-    str | None,
-    typer.Option(
-        "--cache",
-        metavar="SHARE",
-        help="Let each client cache this much of the library: a share such as 1/4, 0.25 or "
-        "25%, or a size such as 20GB. The default is 1/2.",
-    ),
+_CACHE_HELP = (
+    "Let each client cache this much of the library: a share such as 1/4, 0.25 or 25%, or a size "
+    "such as 20GB. The default is 1/2."
+)
+Cache = Annotated[str | None, typer.Option("--cache", metavar="SHARE", help=_CACHE_HELP)]
+T = Annotated[
+    int | None,
+    typer.Option("--t", metavar="T", help="Give the share as the paper does, as t/K."),
+]
+Seed = Annotated[
+    int | None,
+    typer.Option("--seed", metavar="S", help="Draw --scheme random with this seed; 0 by default."),
 ]
 Scheme = Annotated[
     str | None,
     typer.Option(
         "--scheme",
         metavar="NAME",
-        help="Use this scheme: bounded, mn, yan, grid, subsets, uncoded, or an array in a "
-        "CSV file. The default, auto, takes the one that sends the least.",
+        help="Use this scheme: bounded, mn, yan, grid, subsets, uncoded, random, or an array "
+        "in a CSV file. The default, auto, takes the one that sends the least.",
     ),
 ]
 N = Annotated[
@@ -105,12 +112,16 @@ def plan(
         ),
     ] = None,
     clients: Clients = None,
-    cache: Cache = None,
-    t: Annotated[
-        int | None,
-        typer.Option("--t", metavar="T", help="Give the share as the paper does, as t/K."),
+    cache: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SHARE",
+            help=f"{_CACHE_HELP} A range, such as 0..1, gives R and F at each share.",
+        ),
     ] = None,
+    t: T = None,
     scheme: Scheme = None,
+    seed: Seed = None,
     n: N = None,
     max_packets: MaxPackets = None,
     active: Active = None,
@@ -144,13 +155,31 @@ def plan(
     ] = None,
     plot: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Draw R against F, as .png, .svg or .pdf."),
+        typer.Option(
+            metavar="FILE",
+            help="Draw R against F, or against a range of shares, as .png, .svg or .pdf.",
+        ),
     ] = None,
 ) -> None:
     """Compare the schemes for a room, and say what the best one would cost and save."""
     from cachesrv.planning.comparison import PlanQuestion, compare
+    from cachesrv.planning.options import SchemeOptions
     from cachesrv.planning.popularity import read_popularity
     from cachesrv.setup.settings import parse_viewers
+
+    options = SchemeOptions(clients, cache, scheme, n, max_packets, active, seed=seed)
+    _check_outputs(export, export_sets, plot)
+    if cache is not None and _is_range(cache):
+        for_one_share = {
+            "LIBRARY": library, "--t": t, "--active": active, "--popularity": popularity,
+            "--viewers": viewers, "--whole": whole or None, "--bitrate": bitrate, "--link": link,
+            "--extra-clients": extra_clients or None, "--export": export,
+            "--export-sets": export_sets,
+        }  # fmt: skip
+        if given := [name for name, value in for_one_share.items() if value is not None]:
+            raise UsageError(f"{given[0]} goes with one share; drop it, or the range in --cache.")
+        _plan_range(cache, options, plot, as_json)
+        return
 
     rate = None if link is None else parse_rate(link)
     viewer_rate = None if bitrate is None else parse_rate(bitrate)
@@ -164,13 +193,7 @@ def plan(
         counts = read_popularity(popularity, sizes)
     found = compare(
         PlanQuestion(
-            clients=clients,
-            cache=cache,
-            t=t,
-            scheme=scheme,
-            n=n,
-            max_packets=max_packets,
-            active=active,
+            options=options.with_t(t),
             sizes=sizes,
             popularity=counts,
             link=rate,
@@ -182,6 +205,29 @@ def plan(
     )
     _write_files(found, export, export_sets, plot)
     typer.echo(json.dumps(_summary(found)) if as_json else plan_text.report(found))
+
+
+def _is_range(cache: str) -> bool:
+    """Text that reads as one share, such as `0,5`, is no list."""
+    return ranges.one_share(cache) is None and bool(re.search(r"\.\.|\S\s*[-–:]|,(?!\d{3})", cache))
+
+
+def _plan_range(cache: str, options: "SchemeOptions", plot: Path | None, as_json: bool) -> None:
+    from cachesrv.planning.curves import curves
+    from cachesrv.planning.options import DEFAULT_CLIENTS
+
+    K = DEFAULT_CLIENTS if options.clients is None else options.clients
+    shares = ranges.shares(cache, step=Fraction(1, min(max(1, K), ranges.MOST_VALUES - 1)))
+    found = curves(K, shares, options)
+    if any((share * K).denominator != 1 for share in shares):
+        log.info("Shares are rounded down to multiples of 1/%d, as the paper's scheme needs.", K)
+    if plot:
+        from cachesrv.experiments import plots
+
+        plots.plot_curves(plot, K, found)
+        typer.echo(f"Wrote the plot to {printable(str(plot))}.", err=True)
+    summary = {"K": K, "curves": [curve.summary() for curve in found]}
+    typer.echo(json.dumps(summary) if as_json else plan_text.curves_report(K, found))
 
 
 def _sizes(library: Path) -> dict[bytes, int]:
@@ -213,6 +259,8 @@ def _summary(found: "Comparison") -> dict[str, Any]:
     summary = x.summary() | {"optimum": str(found.optimum), "fits": found.plan is not None}
     if found.plan:
         summary |= {"needs_upgrade": found.plan.needs_upgrade, "expected_files": found.load}
+    if found.formula is not None:
+        summary["formula_R"] = float(found.formula)
     if found.library_bytes is not None:
         costs = found.fleet.library if found.fleet else found.forecast
         held = costs.disk_bytes if costs else x.cache * found.library_bytes
@@ -229,20 +277,26 @@ def _summary(found: "Comparison") -> dict[str, Any]:
     return summary | {"candidates": [each.summary() for each in found.candidates]}
 
 
+def _check_outputs(export: Path | None, export_sets: Path | None, plot: Path | None) -> None:
+    if export and export_sets and os.path.realpath(export) == os.path.realpath(export_sets):
+        raise UsageError("--export and --export-sets name the same file; give each its own.")
+    if plot:
+        from cachesrv.experiments import plots
+
+        for table in (export, export_sets):
+            plots.check_path(plot, beside=table)
+
+
 def _write_files(
     found: "Comparison", export: Path | None, export_sets: Path | None, plot: Path | None
 ) -> None:
     from codedcache.schemes.csvfile import write_array
     from codedcache.schemes.sets import write_sets
 
-    if export and export_sets and os.path.realpath(export) == os.path.realpath(export_sets):
-        raise UsageError("--export and --export-sets name the same file; give each its own.")
     array = found.chosen.build() if export or export_sets else None
     if plot is not None:
         from cachesrv.experiments import plots
 
-        for table in (export, export_sets):
-            plots.check_path(plot, beside=table)
         if found.paper:
             plots.plot_bounded(plot, found.paper)
         elif found.plan:

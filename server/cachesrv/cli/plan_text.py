@@ -1,14 +1,16 @@
 """What `cachesrv plan` prints for people."""
 
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from typing import TYPE_CHECKING
 
 from cachesrv.cli import fleet_text
 from cachesrv.cli.text_layout import aligned, duration, sentences
-from codedcache.units import counted, format_rate, format_size
+from codedcache.units import counted, format_rate, format_share, format_size
 
 if TYPE_CHECKING:
     from cachesrv.planning.comparison import Comparison, Growth
+    from cachesrv.planning.curves import Curve, Point
     from cachesrv.planning.forecast import Forecast
 
 _LONGEST_NUMBER = 10**15  # A larger number would not fit a table, so it gets an exponent.
@@ -32,6 +34,32 @@ def report(found: "Comparison") -> str:
     return "\n\n".join(paragraphs)
 
 
+def curves_report(K: int, curves: Sequence["Curve"]) -> str:
+    """A table of R and one of F, each with a row for a share and a column for a curve."""
+    shares = sorted({point.share for curve in curves for point in curve.points})
+    columns = [{point.share: point for point in curve.points} for curve in curves]
+    headings = [curve.title.removeprefix("bounded, ") for curve in curves]
+
+    def table(cell: Callable[["Point"], str]) -> str:
+        rows = [
+            [f"{share * K}/{K}", *(cell(each[share]) if share in each else "-" for each in columns)]
+            for share in shares
+        ]
+        return aligned([["t/K", *headings], *rows])
+
+    return "\n\n".join(
+        [
+            sentences(
+                f"R for {counted(K, 'client')}: the files sent when each wants a different one. "
+                "The columns with an n are the paper's scheme, which needs t ≥ n."
+            ),
+            table(lambda point: f"{float(point.R):.3f}"),
+            "F: the packets in a segment.",
+            table(lambda point: _number(point.F, longest=10**7)),
+        ]
+    )
+
+
 def _heading(found: "Comparison") -> str:
     size, forecast = found.library_bytes, found.forecast
     whole = "the library" if size is None else f"a library of {format_size(size)}"
@@ -39,8 +67,11 @@ def _heading(found: "Comparison") -> str:
         whole = "each file that is held as shares"
     elif forecast and 0 < forecast.cached_files < forecast.files:
         whole = f"the top {counted(forecast.cached_files, 'file')} in {whole}"
+    shares = f"up to {format_share(found.share)}"
+    if found.plan and found.share < found.plan.cache:
+        shares = f"{found.plan.describe_shares()}, and on average {format_share(found.share)},"
     return sentences(
-        f"{counted(found.chosen.K, 'client')}, caching up to {_share(found.share)} of {whole}; "
+        f"{counted(found.chosen.K, 'client')}, caching {shares} of {whole}; "
         f"at most {counted(found.limit, 'packet')}."
     )
 
@@ -54,11 +85,13 @@ def _candidates(found: "Comparison") -> str:
         x = each.figures
         rows.append(
             [
-                f"{'>' if each.chosen else ' '} {each.name}",
+                f"{'>' if each.chosen else ' '} {each.title}",
                 _number(x.F),
                 f"{float(x.R):.3f}",
                 _times(each.gain),
-                _share(x.cache) if size is None else format_size(float(x.cache * size)),
+                format_share(x.mean_cache)
+                if size is None
+                else format_size(float(x.mean_cache * size)),
                 _times(each.distance(found.share)),
                 "" if each.fits else "too large",
             ]
@@ -80,6 +113,11 @@ def _verdict(found: "Comparison") -> str:
         lines.append(
             f"With {found.active} of the clients asking, it sends {found.load:.3f} files' worth "
             "on average."
+        )
+    if found.formula:
+        lines.append(
+            f"That is {float(x.R / found.formula):.3f} times the {float(found.formula):.3f} of "
+            "Maddah-Ali and Niesen's formula for decentralised placement, which a larger F nears."
         )
     if found.outweighed:
         lines.append(
@@ -145,16 +183,12 @@ def _growth(growth: "Growth", K: int) -> str:
     )
 
 
-def _number(number: int) -> str:
-    return f"{number:,}" if number < _LONGEST_NUMBER else f"{number:.3e}"
+def _number(number: int, longest: int = _LONGEST_NUMBER) -> str:
+    return f"{number:,}" if number < longest else f"{number:.3e}"
 
 
 def _packets(number: int) -> str:
     return "1 packet" if number == 1 else f"{_number(number)} packets"
-
-
-def _share(share: Fraction) -> str:
-    return str(share) if 1 < share.denominator <= 256 else f"{float(share) * 100:.4g}%"
 
 
 def _times(ratio: Fraction | None) -> str:

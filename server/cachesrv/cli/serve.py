@@ -18,6 +18,8 @@ from cachesrv.cli.plan import (
     N,
     Popularity,
     Scheme,
+    Seed,
+    T,
     Viewers,
     Whole,
 )
@@ -31,6 +33,10 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+TracePath = Annotated[
+    Path | None, typer.Option("--trace", metavar="FILE", help="Append a JSON line for each X_T.")
+]
+
 _Address = tuple[str, int | None]
 _DESCRIPTORS = 4096
 """Open files to allow. 256 machines of four connections each exceed the usual 1,024."""
@@ -42,7 +48,9 @@ def serve(
     ),
     clients: Clients = None,
     cache: Cache = None,
+    t: T = None,
     scheme: Scheme = None,
+    seed: Seed = None,
     n: N = None,
     max_packets: MaxPackets = None,
     active: Active = None,
@@ -122,6 +130,7 @@ def serve(
     report: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Append a JSON line for each delivery.")
     ] = None,
+    trace: TracePath = None,
     metrics_port: Annotated[
         int | None, typer.Option(metavar="P", min=1, max=65535, help="Serve Prometheus metrics.")
     ] = None,
@@ -146,7 +155,9 @@ def serve(
             progress=progress,
             clients=clients,
             cache=cache,
+            t=t,
             scheme=scheme,
+            seed=seed,
             n=n,
             max_packets=max_packets,
             active=active,
@@ -168,6 +179,7 @@ def serve(
             settle=settle,
             state_dir=state_dir,
             report=report,
+            trace=trace,
         )
         try:
             run(_serve(server, once, (metrics_host, metrics_port), (web_host, web_port)))
@@ -202,6 +214,8 @@ async def _serve(server: "Server", once: bool, metrics: _Address, page: _Address
                 gc.collect()
     if failed := [str(each["id"]) for each in report["clients"] if not each["verified"]]:
         raise CodedCacheError(f"The delivery ended unverified for id {', '.join(failed)}.")
+    if "trace_error" in report:
+        raise CodedCacheError(report["trace_error"])
 
 
 def _explain_how_to_join(server: "Server") -> None:

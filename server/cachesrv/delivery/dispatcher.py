@@ -9,7 +9,7 @@ from math import inf
 from cachesrv.delivery.connections import RequestChannels
 from cachesrv.delivery.driver import TransmissionDriver
 from cachesrv.delivery.encoder import RoundEncoder
-from cachesrv.delivery.reporting import DeliveryReports, Reporter
+from cachesrv.delivery.reporting import DeliveryReports
 from cachesrv.delivery.statistics import Statistics
 from cachesrv.delivery.tcp import SPARE_LINK_SECONDS
 from codedcache.scheduling.request import Kind, Request
@@ -18,7 +18,6 @@ from codedcache.scheduling.scheduler import Phase, Scheduler
 from codedcache.segments import Segment
 from codedcache.system.channel import Channel
 from codedcache.system.multicast import Transmitter
-from codedcache.system.progress import Progress
 from codedcache.wire import messages as m
 
 log = logging.getLogger(__name__)
@@ -153,8 +152,7 @@ class Dispatcher:
         if self._driver:
             self._driver.change_key()
 
-    async def run(self, on_report: Reporter, progress: Progress) -> None:
-        reports = DeliveryReports(self._scheduler.delivery, self._statistics, on_report, progress)
+    async def run(self, reports: DeliveryReports) -> None:
         try:
             while True:
                 delivering = self._advance() is Phase.DELIVERING
@@ -162,7 +160,7 @@ class Dispatcher:
                 (self.idle.clear if delivering else self.idle.set)()
                 await self._step()
         finally:
-            progress("Delivering", 0, 0)
+            reports.hide_progress()
             await self._end_transmission()
 
     async def _step(self) -> None:

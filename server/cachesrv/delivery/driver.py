@@ -113,11 +113,12 @@ class TransmissionDriver:
         transmission.on_encoded(time.monotonic() - started)
         limit = datagram_limit(self._socket, self._socket.getpeername()[0])
         if transmission.start_round(encoded, bundles, limit):
-            self._statistics.counters_for(next(iter(bundles))).count_round(encoded.code)
+            self._statistics.count_round(next(iter(bundles)), encoded)
             for request in bundles.keys() & self._scheduler.requests:
                 self._statistics.on_round(request, bundles[request])
             self._queue_is_full = True
             self._multicast.turn()
+            await self._encoder.trace(encoded, bundles)
         return True
 
     async def close(self) -> None:

@@ -3,9 +3,11 @@
 import asyncio
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 
+from cachesrv.delivery.trace import Trace
 from cachesrv.library.folder import Library
+from cachesrv.library.segment_table import FileLocation
 from cachesrv.placement.holdings import Holdings
 from codedcache.coding import packets
 from codedcache.coding.engine import Engine
@@ -35,7 +37,12 @@ class RoundEncoder:
     """Owns the threads that read segments and XOR them, so that the event loop never does."""
 
     def __init__(
-        self, library: Library, holdings: Holdings, engine: Engine, segment_bytes: int
+        self,
+        library: Library,
+        holdings: Holdings,
+        engine: Engine,
+        segment_bytes: int,
+        trace: Trace | None,
     ) -> None:
         self.engine = engine
         self.columns = ColumnAssigner(engine)
@@ -43,6 +50,9 @@ class RoundEncoder:
         self.segment_bytes = segment_bytes
         self._holdings = holdings
         self._library = library
+        self._trace = trace
+        # For the trace, where the last round's segments lay when they were read.
+        self._traced_places: dict[bytes, FileLocation] = {}
         self._encoder = ThreadPoolExecutor(1, "encoder")
         self._readers = ThreadPoolExecutor(2, "reader")
 
@@ -76,6 +86,15 @@ class RoundEncoder:
         work = self._encode_shares if is_of_shares else self._encode_segments
         return await asyncio.get_running_loop().run_in_executor(self._encoder, work, bundles)
 
+    async def trace(self, encoded: EncodedRound, bundles: Bundles) -> None:
+        """Adds the round that was last encoded to the trace, if there is one."""
+        if not (self._trace and isinstance(encoded.code, RoundCode)):
+            return
+        in_round = sorted((r for r in bundles if r.id in encoded.columns), key=lambda r: -r.client)
+        clients = {encoded.columns[request.id]: request.client for request in in_round}
+        add = partial(self._trace.add, encoded.code, encoded.stream, clients, self._traced_places)
+        await asyncio.get_running_loop().run_in_executor(self._encoder, add)
+
     def in_same_files(self, failed: Sequence[Segment], among: Iterable[Segment]) -> list[Segment]:
         """The segments that lie in the same files as the failed ones, or in no file at all."""
         locations = self._library.catalogue.locations
@@ -100,10 +119,15 @@ class RoundEncoder:
     ) -> memoryview:
         """Reads every segment even after one has failed, so that all failures are found at once."""
         failed: list[Segment] = []
+        self._traced_places = {}
 
         def read(segment: Segment) -> bytes:
-            if (data := self._library.read(segment, verify=verify)) is None:
+            place = self._library.catalogue.locations.get(segment.id) if self._trace else None
+            data = self._library.read(segment, verify=verify)
+            if data is None or (self._trace and not place):
                 failed.append(segment)
+            elif place:
+                self._traced_places[segment.id] = place
             return data or bytes(segment.size)
 
         stream = encode(read)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from math import inf
 from typing import Any
 
+from cachesrv.delivery.measurement import measurement
 from cachesrv.delivery.statistics import Statistics
 from codedcache.scheduling.delivery import DeliveryPolicy
 from codedcache.scheduling.request import Kind
@@ -25,9 +26,15 @@ class DeliveryReports:
         self,
         delivery: DeliveryPolicy,
         statistics: Statistics,
+        plan: dict[str, Any],
+        measures: bool,
         on_report: Reporter,
         progress: Progress,
     ) -> None:
+        """`plan` has the fields that every report begins with. With `measures`, the log compares
+        each delivery that had no viewers with the theory."""
+        self._plan = plan
+        self._measures = measures
         self._delivery = delivery
         self._statistics = statistics
         self._on_report = on_report
@@ -48,6 +55,9 @@ class DeliveryReports:
             self._running = False
             self._end()
 
+    def hide_progress(self) -> None:
+        self._progress("Delivering", 0, 0)
+
     def _go_on(self) -> None:
         requests, fetches = self._delivery.requests.values(), self._delivery.of_kind(Kind.FETCH)
         done = sum(request.delivered_bytes for request in fetches)
@@ -55,14 +65,18 @@ class DeliveryReports:
         self._had_viewers |= len(fetches) < len(requests)
         report_at = (self._statistics.started_at or inf) + REPORT_SECONDS
         if self._had_viewers and requests and time.monotonic() > report_at:
-            self._on_report(self._statistics.report(requests))
+            self._on_report(self._plan | self._statistics.report(requests))
 
     def _end(self) -> None:
-        self._progress("Delivering", 0, 0)
+        self.hide_progress()
         self._statistics.totals.deliveries += 1
-        report = self._statistics.report()
+        report, delivery = self._plan | self._statistics.report(), self._delivery
         if not self._had_viewers:
             _log_summary(report)
+        if self._measures and not self._had_viewers and report["delivered_bytes"]:
+            max_wait = delivery.max_wait if delivery.waited_in_vain else None
+            for line in measurement(report, self._statistics.tally, max_wait):
+                log.info("  %s", line)
         self._on_report(report)
 
 

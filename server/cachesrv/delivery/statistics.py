@@ -7,15 +7,18 @@ from copy import copy
 from dataclasses import asdict
 from typing import Any
 
+from cachesrv.delivery.measurement import RoundTally
 from cachesrv.delivery.report import ClientRecord, Counters, Totals
 from cachesrv.placement.holdings import Holdings
 from codedcache.coding import packets
 from codedcache.coding.engine import Engine
+from codedcache.coding.rounds import RoundCode
 from codedcache.names import as_text
 from codedcache.scheduling.columns import column_of
 from codedcache.scheduling.request import Kind, Request
 from codedcache.scheduling.routes import Cause, RequestRoute
 from codedcache.segments import Segment
+from codedcache.transport.transmission import EncodedRound
 from codedcache.wire.messages import MAX_ROUND_SEGMENTS, Finished
 
 OVER_TCP = 0
@@ -34,6 +37,7 @@ class Statistics:
         self.records: dict[int, ClientRecord] = {}
         self.last_routes: dict[int, RequestRoute] = {}  # By client, how it was last served.
         self.started_at: float | None = None
+        self.tally = RoundTally()  # Of the current delivery, or else the last.
         self._engine = engine
         self._holdings = holdings
         self._counters = totals.counters
@@ -52,6 +56,14 @@ class Statistics:
     def start(self) -> None:
         self.started_at = self._ended_at = time.monotonic()
         self._cpu_at_start = time.process_time()
+        self.tally = RoundTally()
+
+    def count_round(self, request: Request, encoded: EncodedRound) -> None:
+        """`request` is any of those in the round."""
+        code, array = encoded.code, self._engine.array
+        self.counters_for(request).count_round(code)
+        if isinstance(code, RoundCode) and not request.kind.is_placement:
+            self.tally.add(code, len(encoded.columns), array.K, array.R)
 
     def on_added(self, request: Request) -> None:
         if not request.kind.is_placement:

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import os
 import sys
-from collections.abc import Awaitable, Iterable
+from collections.abc import Awaitable, Iterable, Mapping
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 
@@ -26,11 +26,11 @@ async def together(waits: Iterable[Awaitable[str]]) -> list[str]:
 class Child:
     """A process that sees none of the user's settings, and stores its files under `home`."""
 
-    def __init__(self, name: str, home: Path) -> None:
+    def __init__(self, name: str, home: Path, variables: Mapping[str, str] | None = None) -> None:
         self._name = name
         self._last_line = "It gave no reason."
         inherited = {k: v for k, v in os.environ.items() if not k.startswith("CODEDCACHE_")}
-        self._environment = inherited | {"CODEDCACHE_HOME": str(home)}
+        self._environment = inherited | {"CODEDCACHE_HOME": str(home), **(variables or {})}
 
     async def start(self, stack: AsyncExitStack, package: str, *arguments: str) -> None:
         self._process = await asyncio.create_subprocess_exec(

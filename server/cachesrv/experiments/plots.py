@@ -1,17 +1,20 @@
 """The plots of `plan` and `sweep`. They are drawn straight to files and need no display."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from math import log10
 from pathlib import Path
 from typing import Any
 
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
-from cachesrv.planning.options import family_plan
+from cachesrv.experiments.trials import Conditions, Result, Setting
+from cachesrv.planning.curves import Curve
+from cachesrv.planning.options import common_title, family_plan
 from codedcache.errors import CodedCacheError, UsageError
 from codedcache.schemes.bounded import Bounded
 from codedcache.schemes.families import FAMILIES
@@ -19,7 +22,8 @@ from codedcache.schemes.limits import most_packets
 from codedcache.schemes.mn import optimum
 from codedcache.schemes.plan import Plan
 from codedcache.schemes.planner import bounded_settings
-from codedcache.units import counted, printable
+from codedcache.system.files import check_output
+from codedcache.units import counted, format_share, format_size, printable
 
 FORMATS = ("png", "svg", "pdf")
 
@@ -33,7 +37,12 @@ _COLOURS = {
     "uncoded": "#7f7f7f",
 }
 _OTHER_COLOURS = ("#56b4e9", "#000000", "#882255")
+_SWEEP_COLOURS = (*_COLOURS.values(), *_OTHER_COLOURS)
+_MOST_MARKERS = 33
+"""On a curve with more points, the markers would run into each other."""
 _RATE = "R (files sent to serve every client)"
+_LOG_PACKETS = "log₁₀ F"
+_SHARE = "cached share (M/N)"
 
 
 def check_path(path: Path, beside: Path | None = None) -> str:
@@ -46,6 +55,7 @@ def check_path(path: Path, beside: Path | None = None) -> str:
     kind = path.suffix[1:].lower()
     if kind not in FORMATS:
         raise UsageError(f"Cannot plot to {printable(str(path))}; end it in .png, .svg or .pdf.")
+    check_output(path, "the plot")
     return kind
 
 
@@ -58,7 +68,10 @@ def plot_families(path: Path, chosen: Plan, share: Fraction, limit: int) -> None
         plans = _staircase(name, chosen.K, share, most)
         sizes, rates = [plan.F for plan in plans], [float(plan.R) for plan in plans]
         colour = _colour(name, index)
-        axes.step([*sizes, most], [*rates, rates[-1]], where="post", color=colour, label=name)
+        title = common_title(name, plans)
+        if name == Bounded.name and (share * chosen.K).denominator != 1:
+            title += f", at share {format_share(plans[-1].cache)}"
+        axes.step([*sizes, most], [*rates, rates[-1]], where="post", color=colour, label=title)
         axes.plot(sizes, rates, "o", color=colour, markersize=3.5)
     best = float(optimum(chosen.K, share))
     axes.axhline(best, color="black", linestyle="--", linewidth=1, label="optimum at any F")
@@ -81,7 +94,7 @@ def plot_bounded(path: Path, chosen: Bounded) -> None:
     figure = Figure(figsize=(8, 3.8), layout="constrained")
     figure.suptitle(f"The bounded scheme: {counted(chosen.K, 'client')}, share {chosen.cache}")
     curves = {
-        "log₁₀ F": [log10(each.F) for each in settings],
+        _LOG_PACKETS: [log10(each.F) for each in settings],
         _RATE: [float(each.R) for each in settings],
     }
     for axes, (label, values) in zip(figure.subplots(1, 2), curves.items(), strict=True):
@@ -98,27 +111,114 @@ def plot_bounded(path: Path, chosen: Bounded) -> None:
     _save(figure, path)
 
 
-def plot_sweep(path: Path, x_label: str, rows: Sequence[Mapping[str, Any]]) -> None:
-    """Measured points over the theory. Rows have scheme, x, theory, measured and wire."""
-    figure, axes = _canvas("Measured bytes and the theory")
-    for index, scheme in enumerate(dict.fromkeys(row["scheme"] for row in rows)):
-        own = sorted((row for row in rows if row["scheme"] == scheme), key=lambda row: row["x"])
-        name, colour = _plain(scheme), _colour(scheme, index)
-        x = [row["x"] for row in own]
-        for column, style, meaning in (
-            ("theory", "-", "theory"),
-            ("measured", "o", "payload"),
-            ("wire", "x", "on the wire"),
-        ):
-            y = [row[column] for row in own]
-            axes.plot(x, y, style, color=colour, fillstyle="none", label=f"{name}: {meaning}")
-    axes.set(xlabel=_plain(x_label), ylabel="bytes sent / file size")
-    axes.set_ylim(bottom=0)
-    if all(float(row["x"]).is_integer() for row in rows):
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if rows:
-        figure.legend(loc="outside right center", frameon=False)
+def plot_curves(path: Path, K: int, curves: Sequence[Curve]) -> None:
+    """R against the cached share, with log F beside it."""
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    figure.suptitle(f"{counted(K, 'client')}, each wanting a different file")
+    rates, packets = figure.subplots(1, 2)
+    bounded = [curve for curve in curves if curve.name == Bounded.name]
+    for curve in curves:
+        style: dict[str, Any] = {"color": _colour(curve.name, 0), "marker": "o", "markersize": 3}
+        if curve in bounded:
+            style["color"] = colormaps["viridis"](0.85 * (1 - bounded.index(curve) / len(bounded)))
+        elif curve.name == "optimum":
+            style = {"color": "black", "linestyle": "--", "marker": "x" * (len(curve.points) == 1)}
+        if len(curve.points) > _MOST_MARKERS:
+            style["marker"] = ""
+        shares = [float(point.share) for point in curve.points]
+        rates.plot(shares, [float(x.R) for x in curve.points], label=curve.title, **style)
+        packets.plot(shares, [log10(x.F) for x in curve.points], **style)
+    for axes, label in (rates, _RATE), (packets, _LOG_PACKETS):
+        axes.set(xlabel=_SHARE, ylabel=label)
+        axes.set_ylim(bottom=0)
+        _style(axes)
+    figure.legend(loc="outside right center", frameon=False)
     _save(figure, path)
+
+
+def plot_sweep(path: Path, results: Sequence[Result], conditions: Conditions) -> None:
+    """The theory as lines, and over them the measured means with their 95% intervals."""
+    figure, axes = _canvas(_describe(conditions, [each.setting for each in results]))
+    x_name, curves = _sweep_curves(results)
+    every_x = sorted({x for points in curves.values() for x in points if x is not None})
+    for index, (title, points) in enumerate(curves.items()):
+        colour, own = _SWEEP_COLOURS[index % len(_SWEEP_COLOURS)], list(points.values())
+        xs = [every_x[-1] if x is None else x for x in points]
+        if len(points) > 1:
+            line = xs
+        else:  # One value is a level line, across the plot if it holds for every x.
+            line = [every_x[0], every_x[-1]] if None in points else [xs[0] - 0.3, xs[0] + 0.3]
+        on_line = own if len(points) > 1 else own * 2
+        axes.plot(line, [each.theory for each in on_line], color=colour, label=_plain(title))
+        if own[0].setting.formula is not None:
+            axes.plot(line, [each.setting.formula or 0 for each in on_line], ":", color=colour)
+        for marker, means in ("o", [x.payload for x in own]), ("x", [x.wire for x in own]):
+            values, margins = [x.mean for x in means], [x.margin or 0 for x in means]
+            bars = margins if conditions.trials > 1 else None
+            axes.errorbar(xs, values, bars, fmt=marker, color=colour, fillstyle="none", capsize=3)
+        for x, each in zip(xs, own, strict=True):
+            if each.tcp_trials:
+                axes.annotate("TCP", (x, each.wire.mean), (6, 4), textcoords="offset points")
+    keys = {"-": "R, for different demands", "o": "coded payload", "x": "on the wire"}
+    if any(each.setting.formula is not None for each in results):
+        keys[":"] = "decentralised formula"
+    for mark, meaning in keys.items():
+        axes.plot([], [], mark, color="black", fillstyle="none", label=meaning)
+    axes.set(xlabel=x_name, ylabel="bytes sent / file size")
+    axes.set_ylim(0, axes.get_ylim()[1] * 1.05)
+    if not x_name:
+        axes.set_xticks(every_x, [_plain(title) for title in curves])
+    elif x_name != _SHARE:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.legend(loc="outside right center", frameon=False)
+    _save(figure, path)
+
+
+def _sweep_curves(results: Sequence[Result]) -> tuple[str, dict[str, dict[float | None, Result]]]:
+    """The name of the x axis, and each curve's results by x. The axis is the first of n, the share
+    and K that varies, and any other that varies parts the curves. If none does, the schemes stand
+    side by side."""
+    settings = [each.setting for each in results]
+    values: dict[str, Callable[[Setting], Any]] = {
+        "n": lambda setting: setting.options.n,
+        "share": lambda setting: setting.share,
+        "K": lambda setting: setting.plan.K,
+    }
+    if len({x.share * x.plan.K for x in settings}) < len({x.share for x in settings}):
+        # The sweep was over K at fixed values of t, which is then what parts the curves.
+        values = {"n": values["n"], "K": values["K"], "t": lambda x: x.share * x.plan.K}
+    varying = [
+        name
+        for name, value in values.items()
+        if len({(x.scheme, value(x)) for x in settings}) > len({x.scheme for x in settings})
+    ]
+    groups: dict[tuple[str, str], list[Result]] = {}
+    for each in results:
+        others = "".join(f", {name} = {values[name](each.setting)}" for name in varying[1:])
+        groups.setdefault((each.setting.scheme, others), []).append(each)
+    curves: dict[str, dict[float | None, Result]] = {}
+    for position, ((scheme, others), own) in enumerate(groups.items()):
+        title = common_title(scheme, [each.setting.plan for each in own]) + others
+        xs = [values[varying[0]](each.setting) if varying else position for each in own]
+        pairs = sorted(zip(xs, own, strict=True), key=lambda pair: pair[0] or 0)
+        curves[title] = {None if x is None else float(x): each for x, each in pairs}
+    names = {"n": "n", "share": _SHARE, "K": "clients (K)", "t": "t"}
+    return names[varying[0]] if varying else "", curves
+
+
+def _describe(conditions: Conditions, settings: Sequence[Setting]) -> str:
+    Ks, shares = {each.plan.K for each in settings}, {each.share for each in settings}
+    files = counted(conditions.files, "file") if conditions.files else "K files"
+    setup = [
+        *([f"K = {Ks.pop()}"] if len(Ks) == 1 else []),
+        *([f"share {format_share(shares.pop())}"] if len(shares) == 1 else []),
+        f"{files} of {format_size(conditions.file_bytes)}",
+        *([] if conditions.zipf is None else [f"Zipf {conditions.zipf:g}"]),
+        f"{conditions.loss_percent:g}% loss",
+        f"MTU {conditions.mtu}",
+    ]
+    means = f"Means of {conditions.trials:,} trials, with 95% intervals"
+    return f"{means if conditions.trials > 1 else 'One trial at each point'}\n{', '.join(setup)}"
 
 
 def _staircase(name: str, clients: int, share: Fraction, limit: int) -> list[Plan]:
@@ -140,7 +240,7 @@ def _plain(text: str) -> str:
 
 
 def _canvas(title: str) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    figure = Figure(figsize=(9, 4.8), layout="constrained")
     axes = figure.add_subplot(title=title)
     _style(axes)
     return figure, axes

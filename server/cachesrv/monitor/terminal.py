@@ -71,15 +71,14 @@ def _head(status: Fields) -> list[str]:
         rate += f" (unicast: {format_rate(unicast / 8)})"
     online = sum(client["online"] for client in clients)
     free = sum(_kind(client) == "unused" for client in status["clients"])
+    title = plan.get("title", plan["scheme"])  # A server of 1.2 gives no title.
     is_hiding_ids = free and not any(_kind(client) == "unused" for client in clients)
     return [
         # The rate is a mean over the last seconds, so it outlasts the sending.
         "Idle." if state == "Idle" else f"{state}, sending {rate}.",
         f"Library: {counted(library['files'], 'file')}, {format_size(library['bytes'])}. "
         f"Online: {online} of {len(clients)}." + (f" Free ids: {free}." if is_hiding_ids else ""),
-        printable(
-            f"Plan: {plan['scheme']}, K = {plan['K']}, cache {plan['cache']}, R = {plan['R']}."
-        ),
+        printable(f"Plan: {title}, K = {plan['K']}, cache {plan['cache']}, R = {plan['R']}."),
         *([_tiers(tiers)] if (tiers := status.get("tiers")) else []),
     ]
 

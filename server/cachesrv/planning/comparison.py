@@ -10,10 +10,11 @@ from cachesrv.planning.fleet_forecast import FleetForecast
 from cachesrv.planning.forecast import Forecast, disk_read_rate, rate_with_twins
 from cachesrv.planning.lessons import LessonModel
 from cachesrv.planning.lines import LineChooser
-from cachesrv.planning.options import Candidate
+from cachesrv.planning.options import Candidate, SchemeOptions
 from codedcache.errors import SchemeError, UsageError
 from codedcache.schemes.bounded import Bounded
 from codedcache.schemes.custom import Custom
+from codedcache.schemes.decentralised import Decentralised
 from codedcache.schemes.limits import MAX_CLIENTS
 from codedcache.schemes.load import loads
 from codedcache.schemes.mn import optimum
@@ -22,20 +23,14 @@ from codedcache.segments import fleet_segment_bytes
 
 DEFAULT_LINK = 100e6 / 8  # Bytes a second.
 # Beyond this many clients, F can be too large for a float, and so for a table or a plot.
-_MOST_ON_PAPER = 1000
+MOST_ON_PAPER = 1000
 
 
 @dataclass(frozen=True)
 class PlanQuestion:
     """The command's options, where None means that one was not given."""
 
-    clients: int | None
-    cache: str | None
-    t: int | None
-    scheme: str | None
-    n: int | None
-    max_packets: int | None
-    active: int | None
+    options: SchemeOptions
     sizes: Mapping[bytes, int] | None
     popularity: Mapping[bytes, float] | None
     link: float | None  # Its rate, in bytes a second.
@@ -46,7 +41,7 @@ class PlanQuestion:
 
     @property
     def K(self) -> int:
-        return planning.DEFAULT_CLIENTS if self.clients is None else self.clients
+        return planning.DEFAULT_CLIENTS if self.options.clients is None else self.options.clients
 
     @property
     def library_bytes(self) -> int | None:
@@ -54,14 +49,17 @@ class PlanQuestion:
 
     @property
     def share(self) -> Fraction:
-        return planning.resolve_share(self.cache, self.library_bytes)
+        return planning.resolve_share(self.options.cache, self.library_bytes)
 
     def plan(self) -> Plan:
         return planning.resolve_plan(
-            self.clients, self.cache, self.scheme, self.n, self.max_packets, self.library_bytes,
-            active=self.active, sizes=self.sizes, popularity=self.popularity,
-            viewers=self.viewers, whole=self.whole,
-        )  # fmt: skip
+            self.options,
+            self.library_bytes,
+            sizes=self.sizes,
+            popularity=self.popularity,
+            viewers=self.viewers,
+            whole=self.whole,
+        )
 
 
 @dataclass(frozen=True)
@@ -99,33 +97,43 @@ class Comparison:
         return self.chosen if isinstance(self.chosen, Plan) else None
 
     @property
+    def formula(self) -> Fraction | None:
+        """For random placement, what its R would be with endless packets."""
+        base = self.plan and self.plan.base
+        return base.formula if isinstance(base, Decentralised) else None
+
+    @property
     def optimum(self) -> Fraction:
         return optimum(self.chosen.K, self.share)
 
 
 def compare(asked: PlanQuestion) -> Comparison:
-    asked = replace(asked, cache=_cache_for_t(asked), scheme=planning.scheme_name(asked.scheme))
+    options = asked.options._replace(scheme=planning.scheme_name(asked.options.scheme))
+    asked = replace(asked, options=options)
     if large := _too_large(asked):
-        limit = planning.packet_limit(large.K, asked.max_packets)
+        limit = planning.packet_limit(large.K, options.max_packets)
         candidates = planning.compare_n(large, limit if large.K <= MAX_CLIENTS else 0)
         return Comparison(
             large, large, large.cache, limit, candidates, asked.library_bytes, large.K
         )
 
     plan = asked.plan()
-    by_name = asked.scheme == Bounded.name or asked.n is not None
+    by_name = options.scheme == Bounded.name or options.n is not None
     paper = plan.base if by_name and isinstance(plan.base, Bounded) else None
     exact = by_name or isinstance(plan.base, Custom)
-    share = plan.cache if exact or asked.viewers else max(asked.share, plan.cache)
+    # The optimum depends only on the sum of the caches, so unequal ones count by their mean.
+    share = (
+        plan.mean_cache if exact else plan.cache if asked.viewers else max(asked.share, plan.cache)
+    )
     # The budget, as a fraction of the library.
-    disk = plan.cache if isinstance(plan.base, Custom) and asked.cache is None else asked.share
-    limit = planning.packet_limit(plan.K, asked.max_packets)
-    if paper and asked.n is None:
+    disk = plan.cache if isinstance(plan.base, Custom) and options.cache is None else asked.share
+    limit = planning.packet_limit(plan.K, options.max_packets)
+    if paper and options.n is None:
         candidates = planning.compare_n(paper, limit)
     else:
-        candidates = planning.compare_families(plan, share, limit, asked.active)
+        candidates = planning.compare_families(plan, share, limit, options.active)
 
-    active, link, size = asked.active or plan.K, asked.link or DEFAULT_LINK, asked.library_bytes
+    active, link, size = options.active or plan.K, asked.link or DEFAULT_LINK, asked.library_bytes
     forecast, lessons = None, None
     if asked.sizes and size is not None and not asked.viewers:
         lessons = LessonModel(
@@ -168,30 +176,22 @@ def _outweighed(plan: Plan, candidates: list[Candidate], cost: Callable[[Plan], 
     return bool(lower) and min(map(cost, lower)) > cost(plan)
 
 
-def _cache_for_t(asked: PlanQuestion) -> str | None:
-    if asked.t is None or asked.K < 1:
-        return asked.cache
-    if not 0 <= asked.t <= asked.K:
-        raise UsageError(f"--t must be from 0 to K = {asked.K}, not {asked.t}; see --clients.")
-    share = Fraction(asked.t, asked.K)
-    if asked.cache is not None and asked.share != share:
-        raise UsageError(f"--t {asked.t} means the share {share}; drop it or --cache.")
-    return str(share)
-
-
 def _too_large(asked: PlanQuestion) -> Bounded | None:
     """The paper's array for this n, if it exists and only its size rules it out."""
-    if asked.n is None or asked.scheme not in ("auto", Bounded.name):
+    options = asked.options
+    if options.n is None or options.scheme not in ("auto", Bounded.name):
         return None
-    if not 1 <= asked.K <= _MOST_ON_PAPER or (
-        asked.max_packets is not None and asked.max_packets < 1
+    if not 1 <= asked.K <= MOST_ON_PAPER or (
+        options.max_packets is not None and options.max_packets < 1
     ):
         return None
     t = asked.share * asked.K
-    if t.denominator != 1 or not 0 <= asked.n <= t:
+    if t.denominator != 1 or not 0 <= options.n <= t:
         return None
-    scheme = Bounded(asked.K, int(t), asked.n)
-    fits = asked.K <= MAX_CLIENTS and planning.packet_limit(asked.K, asked.max_packets) >= scheme.F
+    scheme = Bounded(asked.K, int(t), options.n)
+    fits = (
+        asked.K <= MAX_CLIENTS and planning.packet_limit(asked.K, options.max_packets) >= scheme.F
+    )
     return None if fits else scheme
 
 
@@ -202,9 +202,10 @@ def _growth(asked: PlanQuestion, plan: Plan, share: Fraction) -> Growth:
     twins = round(rate_with_twins(plan, asked.extra_clients), 6)
     if clients > MAX_CLIENTS:
         return Growth(clients, twins)
-    larger = replace(asked, clients=clients, cache=str(share), popularity=None, viewers=None)
+    options = asked.options._replace(clients=clients, cache=str(share))
+    larger = replace(asked, options=options, popularity=None, viewers=None)
     try:
         new = larger.plan()
     except SchemeError:  # The user's array, or the paper's, may not exist for so many.
-        new = replace(larger, scheme=None, n=None).plan()
+        new = replace(larger, options=options._replace(scheme=None, n=None, seed=None)).plan()
     return Growth(clients, twins, round(float(new.R), 6), new.describe())

@@ -8,6 +8,7 @@ import numpy as np
 
 from cachesrv.planning.lessons import LessonModel
 from codedcache.schemes.array import STAR
+from codedcache.schemes.custom import Custom
 from codedcache.schemes.load import loads
 from codedcache.schemes.plan import Plan
 from codedcache.wire.messages import TCP_OVERHEAD
@@ -44,9 +45,10 @@ class Forecast:
     @classmethod
     def of(cls, plan: Plan, lessons: LessonModel, files: int, link: float) -> Self:
         """`link` is in bytes a second."""
-        disk = lessons.whole_bytes + lessons.cached_bytes(plan.cache) * float(plan.cache)
+        cached = lessons.cached_bytes(plan.cache)
+        disk = lessons.whole_bytes + cached * float(plan.cache)
         placement = placement_bytes(plan, lessons)
-        tcp = disk * plan.K * TCP_OVERHEAD
+        tcp = (lessons.whole_bytes + cached * float(plan.mean_cache)) * plan.K * TCP_OVERHEAD
         lesson = lessons.sent(plan) * MULTICAST_OVERHEAD
         http = lessons.unicast() * TCP_OVERHEAD
         multicast = lessons.multicast() * MULTICAST_OVERHEAD
@@ -79,6 +81,8 @@ def placement_bytes(plan: Plan, lessons: LessonModel) -> float:
 
 def placed_fraction(plan: Plan) -> float:
     """The fraction of a segment's packets that at least one client caches."""
+    if isinstance(plan.base, Custom):
+        return float((plan.base.cells() == STAR).any(axis=1).mean())
     return sum(min(layer.F, sum(layer.stars())) for layer in plan.layers) / plan.F
 
 

@@ -86,7 +86,7 @@ class LessonModel:
         count = self.cached_files(plan.cache)
         chances, sizes = self._asked[:count], self._sizes[:count]
         # A round is sent uncoded if that is smaller: once, each packet that a requester lacks.
-        lacked = 1 - (1 - chances * float(1 - plan.cache)) ** self.active
+        lacked = 1 - (1 - chances * float(1 - plan.mean_cache)) ** self.active
         cached = min(self._coded(plan, count), float((sizes * lacked).sum()))
         return cached + float(self._multicast[count:].sum())
 

@@ -1,11 +1,11 @@
 """From the options that `plan`, `serve` and `demo` share to a plan and its rivals."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from cachesrv.planning import fitting
 from cachesrv.planning.demand import Fleet
@@ -14,6 +14,7 @@ from cachesrv.planning.lines import LineChooser
 from codedcache.errors import ArrayError, SchemeError, UsageError
 from codedcache.schemes.bounded import Bounded
 from codedcache.schemes.csvfile import read_array
+from codedcache.schemes.decentralised import Decentralised
 from codedcache.schemes.families import FAMILIES
 from codedcache.schemes.family import Family
 from codedcache.schemes.limits import DEFAULT_MAX_PACKETS, most_packets
@@ -34,40 +35,74 @@ DEFAULT_CLIENTS = 4
 DEFAULT_SHARE = Fraction(1, 2)
 
 
+class SchemeOptions(NamedTuple):
+    """The options that a plan is made from, as they were typed. None is one that was left out."""
+
+    clients: int | None = None
+    cache: str | None = None
+    scheme: str | None = None
+    n: int | None = None
+    max_packets: int | None = None
+    active: int | None = None
+    popularity: str | None = None
+    seed: int | None = None
+
+    @property
+    def from_file(self) -> bool:
+        return self.scheme is not None and Path(self.scheme).is_file()
+
+    def with_t(self, t: int | None, default_clients: int = DEFAULT_CLIENTS) -> "SchemeOptions":
+        """The options with the paper's t, if it was given, turned into the share t/K."""
+        if t is None:
+            return self
+        if self.clients is None and _names_a_file(scheme_name(self.scheme)):
+            default_clients = resolve_plan(self._replace(cache=None), None).K
+        K = default_clients if self.clients is None else self.clients
+        if K < 1:  # Planning refuses this, with a better reason.
+            return self
+        if not 0 <= t <= K:
+            raise SchemeError(f"--t must be from 0 to K = {K}, not {t}; see --clients.")
+        if self.cache is not None and parse_share(self.cache) != Fraction(t, K):
+            raise UsageError(f"--t {t} means the share {Fraction(t, K)}; drop it or --cache.")
+        return self._replace(cache=str(Fraction(t, K)))
+
+    def arguments(self) -> list[tuple[str, str]]:
+        """Each option that was given, with its value."""
+        given = ((name, value) for name, value in self._asdict().items() if value is not None)
+        return [(f"--{name.replace('_', '-')}", str(value)) for name, value in given]
+
+
 def resolve_plan(
-    clients: int | None,
-    cache: str | None,
-    scheme: str | None,
-    n: int | None,
-    max_packets: int | None,
+    options: SchemeOptions,
     library_bytes: int | None,
     default_clients: int = DEFAULT_CLIENTS,
     *,
-    active: int | None = None,
     sizes: Mapping[bytes, int] | None = None,
     popularity: Mapping[bytes, float] | None = None,
     viewers: int | None = None,
     whole: Collection[bytes] = (),
 ) -> Plan:
-    """The plan for raw command-line values, where None means that the option was not given.
-
-    `sizes` are those of the library's files. With their `popularity` too, the plan's share can
-    exceed `cache`: the clients then hold it of the most popular files only. With `viewers`,
+    """`sizes` are those of the library's files. With their `popularity` too, the plan's share can
+    exceed `--cache`: the clients then hold it of the most popular files only. With `viewers`,
     the share is the one that does best in three tiers, where the files in `whole` come first.
     """
-    scheme = scheme_name(scheme)
+    scheme, n, active = scheme_name(options.scheme), options.n, options.active
     if _names_a_file(scheme):
-        plan = _custom_plan(scheme, clients, cache, n, max_packets, library_bytes)
+        _check_seed(options)
+        plan = _custom_plan(scheme, options, library_bytes)
         check_active(plan.K if active is None else active, plan.K)
         return plan
-    clients = default_clients if clients is None else clients
-    max_packets = DEFAULT_MAX_PACKETS if max_packets is None else max_packets
+    clients = default_clients if options.clients is None else options.clients
+    max_packets = DEFAULT_MAX_PACKETS if options.max_packets is None else options.max_packets
     check_request(clients, scheme, n, max_packets)
-    share = resolve_share(cache, library_bytes)
-    if _is_size(cache) and (scheme == Bounded.name or n is not None):
+    _check_seed(options)
+    share = resolve_share(options.cache, library_bytes)
+    if _is_size(options.cache) and (scheme == Bounded.name or n is not None):
         share = Fraction(int(share * clients), clients)
-    plan = choose_plan(clients, share, scheme, n, max_packets, active=active)
-    if n is not None:
+    plan = choose_plan(
+        clients, share, scheme, n, max_packets, active=active, seed=options.seed or 0
+    )
+    if n is not None or scheme == Decentralised.name:
         return plan
     limit, may_change_share = packet_limit(clients, max_packets), scheme != Bounded.name
     if sizes:
@@ -107,10 +142,16 @@ class Candidate:
     fits: bool = True
 
     @property
+    def title(self) -> str:
+        """The name, after a word such as "grouped" if this is not the family's own array."""
+        x = self.figures
+        return x.title if isinstance(x, Plan) and self.name == x.scheme else self.name
+
+    @property
     def gain(self) -> Fraction | None:
         """How many times less it sends than unicast with the same caches."""
         x = self.figures
-        return x.K * (1 - x.cache) / x.R if x.R else None
+        return x.K * (1 - x.mean_cache) / x.R if x.R else None
 
     def distance(self, share: Fraction) -> Fraction | None:
         """R as a multiple of the lowest that the share allows at any F."""
@@ -121,6 +162,7 @@ class Candidate:
         x = self.figures
         return {
             "name": self.name,
+            "title": self.title,
             "description": x.describe(),
             "F": x.F,
             "transmissions": x.transmissions,
@@ -170,10 +212,25 @@ def compare_n(chosen: Bounded, limit: int) -> list[Candidate]:
     ]
 
 
+def common_title(name: str, plans: Sequence[Plan]) -> str:
+    """One true name for a curve through several plans of the scheme with that name."""
+    operations = {plan.operation for plan in plans if plan.scheme == name and 0 < plan.cache < 1}
+    if name not in FAMILIES or not (word := min(operations - {""}, default="")):
+        return name
+    return f"{name}, {word} in places" if "" in operations else f"{word} {name}"
+
+
 def scheme_name(scheme: str | None) -> str:
     """What `--scheme` means: a scheme's name in any case, or else as it was typed."""
     name = "auto" if scheme is None else scheme.strip().lower()
     return name if scheme is None or name in SCHEMES else scheme
+
+
+def check_scheme(scheme: str) -> str:
+    """As `scheme_name`, but refuses what is neither a scheme nor meant as a file."""
+    if not _names_a_file(name := scheme_name(scheme)):
+        check_request(1, name, None, 1)
+    return name
 
 
 def _names_a_file(scheme: str) -> bool:
@@ -184,16 +241,15 @@ def _is_size(cache: str | None) -> bool:
     return cache is not None and not isinstance(parse_share(cache), Fraction)
 
 
-def _custom_plan(
-    path: str,
-    clients: int | None,
-    cache: str | None,
-    n: int | None,
-    max_packets: int | None,
-    library_bytes: int | None,
-) -> Plan:
+def _check_seed(options: SchemeOptions) -> None:
+    if options.seed is not None and scheme_name(options.scheme) != Decentralised.name:
+        raise UsageError("--seed belongs to the random scheme; drop it, or give --scheme random.")
+
+
+def _custom_plan(path: str, options: SchemeOptions, library_bytes: int | None) -> Plan:
     name = printable(path)
-    if n is not None:
+    clients, cache, max_packets = options.clients, options.cache, options.max_packets
+    if options.n is not None:
         raise UsageError(f"--n belongs to the bounded scheme; drop it or --scheme {name}.")
     try:
         with Path(path).open("rb") as file:

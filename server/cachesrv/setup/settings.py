@@ -29,7 +29,9 @@ class Settings:
 
     clients: int | None = None
     cache: str | None = None
+    t: int | None = None
     scheme: str | None = None
+    seed: int | None = None
     n: int | None = None
     max_packets: int | None = None
     active: int | None = None
@@ -51,10 +53,13 @@ class Settings:
     settle: float = 2
     state_dir: str | Path | None = None
     report: str | Path | None = None
+    trace: str | Path | None = None
 
     def __post_init__(self) -> None:
         for name in (
             "clients",
+            "t",
+            "seed",
             "n",
             "max_packets",
             "port",

@@ -8,72 +8,50 @@ import logging
 import shlex
 from collections.abc import Mapping
 from fractions import Fraction
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from cachesrv.planning.demand import matching
-from cachesrv.planning.options import DEFAULT_SHARE, resolve_plan
+from cachesrv.planning.options import DEFAULT_SHARE, SchemeOptions, resolve_plan
 from cachesrv.setup.settings import NONE, Settings, parse_patterns, parse_viewers
 from cachesrv.setup.state import State
 from codedcache.errors import SchemeError, StorageError, UsageError
 from codedcache.schemes.custom import Custom
+from codedcache.schemes.decentralised import Decentralised
 from codedcache.schemes.limits import DEFAULT_MAX_PACKETS
 from codedcache.schemes.plan import Plan
 from codedcache.segments import MAX_SEGMENT_BYTES, fleet_segment_bytes, segment_bytes_for
-from codedcache.units import format_size, parse_share
+from codedcache.units import format_size, parse_share, whole
 
 log = logging.getLogger(__name__)
 
+_STORED = {
+    "options": ("clients", "cache", "scheme", "n", "max_packets"),
+    "more_options": ("active", "popularity"),
+}
+"""The record's two lists of options. Earlier releases refuse a longer list, so neither can grow."""
 
-class Options(NamedTuple):
-    """The options that a plan was made from, as the operator typed them."""
 
-    clients: int | None = None
-    cache: str | None = None
-    scheme: str | None = None
-    n: int | None = None
-    max_packets: int | None = None
-    active: int | None = None
-    popularity: str | None = None
-
-    @property
-    def from_file(self) -> bool:
-        return self.scheme is not None and Path(self.scheme).is_file()
-
-    def meaning(self, K: int) -> tuple[object, ...]:
-        """A value that is the same however an option is spelt, and if it names its default."""
-        cache = DEFAULT_SHARE if self.cache is None else parse_share(self.cache)
-        scheme = "bounded" if self.n is not None else (self.scheme or "auto").lower()
-        limit = self.max_packets or DEFAULT_MAX_PACKETS
-        clients = K if self.clients is None else self.clients
-        return (
-            clients,
-            type(cache),
-            cache,
-            scheme,
-            self.n,
-            limit,
-            self.active or clients,
-            bool(self.popularity),
-        )
-
-    def as_words(self, K: int) -> str:
-        """Options that bring this plan back, whatever is stored by then."""
-        values = self._replace(clients=K, scheme=self.scheme or "auto")._asdict()
-        if not self.from_file:
-            values["cache"] = self.cache or str(DEFAULT_SHARE)
-        given = (
-            f"--{k.replace('_', '-')} {shlex.quote(str(x))}"
-            for k, x in values.items()
-            if x is not None
-        )
-        return " ".join(given)
+def _meaning(options: SchemeOptions, K: int) -> tuple[object, ...]:
+    """A value that is the same however an option is spelt, and if it names its default."""
+    cache = DEFAULT_SHARE if options.cache is None else parse_share(options.cache)
+    clients = K if options.clients is None else options.clients
+    return (
+        clients,
+        type(cache),
+        cache,
+        "bounded" if options.n is not None else (options.scheme or "auto").lower(),
+        options.n,
+        options.max_packets or DEFAULT_MAX_PACKETS,
+        options.active or clients,
+        bool(options.popularity),
+        options.seed or 0,
+    )
 
 
 class StoredPlan(NamedTuple):
     plan: Plan
     segment_bytes: int
-    options: Options
+    options: SchemeOptions
     viewers: int = 0  # The --viewers that the array was chosen for.
 
     def disk_bytes(self, library_bytes: int) -> int:
@@ -89,15 +67,24 @@ class StoredPlan(NamedTuple):
 
     def to_record(self) -> dict[str, Any]:
         return {
-            "options": self.options[:5],
-            "more_options": self.options[5:],
+            **{key: [getattr(self.options, x) for x in names] for key, names in _STORED.items()},
             "plan": self.plan.to_spec(),
             "segment_bytes": self.segment_bytes,
             **({"viewers": self.viewers} if self.viewers else {}),
+            **({"seed": base.seed} if isinstance(base := self.plan.base, Decentralised) else {}),
         }
 
+    def as_words(self) -> str:
+        """Options that bring this plan back, whatever is stored by then."""
+        options = self.options._replace(clients=self.plan.K, scheme=self.options.scheme or "auto")
+        if not options.from_file:
+            options = options._replace(cache=options.cache or str(DEFAULT_SHARE))
+        if isinstance(self.plan.base, Decentralised):
+            options = options._replace(seed=self.plan.base.seed)
+        return " ".join(f"{name} {shlex.quote(value)}" for name, value in options.arguments())
+
     def _cache(self) -> Fraction | int:
-        if self.options.cache is None and isinstance(self.plan.base, Custom):
+        if self.options.cache is None and self.plan.scheme == Custom.name:
             return self.plan.cache
         return parse_share(self.options.cache or str(DEFAULT_SHARE))
 
@@ -119,9 +106,8 @@ def keep_plan(
         if not reread and earlier and _means(options, earlier, viewers):
             return _adopt(state, earlier, stored, sizes)
     plan = resolve_plan(
-        *options[:5],
+        options,
         sum(sizes.values()) if sizes else None,
-        active=options.active,
         sizes=sizes or None,
         popularity=popularity or None,
         viewers=viewers,
@@ -129,7 +115,8 @@ def keep_plan(
     )
     for kept in stored, earlier:
         if kept and kept.plan.to_spec() == plan.to_spec():
-            return _adopt(state, kept._replace(options=options, viewers=viewers), stored, sizes)
+            same = kept._replace(plan=plan, options=options, viewers=viewers)
+            return _adopt(state, same, stored, sizes)
     segment_bytes = (
         fleet_segment_bytes(plan.F, plan.R, sum(sizes.values()))
         if viewers
@@ -138,31 +125,32 @@ def keep_plan(
     return _adopt(state, StoredPlan(plan, segment_bytes, options, viewers), stored, sizes)
 
 
-def _means(options: Options, stored: StoredPlan, viewers: int) -> bool:
+def _means(options: SchemeOptions, stored: StoredPlan, viewers: int) -> bool:
     if viewers:  # The line between the tiers follows popularity, so the array need not.
         options = options._replace(popularity=stored.options.popularity)
-    return options.meaning(stored.plan.K) == stored.options.meaning(stored.plan.K)
+    return _meaning(options, stored.plan.K) == _meaning(stored.options, stored.plan.K)
 
 
-def _merged(settings: Settings, stored: StoredPlan | None) -> Options:
-    values = {name: getattr(settings, name) for name in Options._fields}
-    given = Options(**values)._replace(
+def _merged(settings: Settings, stored: StoredPlan | None) -> SchemeOptions:
+    values = {name: getattr(settings, name) for name in SchemeOptions._fields}
+    given = SchemeOptions(**values)._replace(
         popularity=(settings.popularity and str(settings.popularity)) or None
     )
     if not stored:
-        return given
+        return given.with_t(settings.t)
+    given = given.with_t(settings.t, stored.plan.K)
     old = stored.options._replace(clients=stored.plan.K, popularity=None)
     if given.scheme is not None and given.scheme.lower() != (old.scheme or "auto").lower():
-        # An array from a file brings its own figures, and n belongs to one scheme.
+        # An array from a file brings its own figures, and n and the seed each belong to one scheme.
         old = (
-            Options()
+            SchemeOptions()
             if given.from_file
-            else old._replace(n=old.n if given.scheme == "bounded" else None)
+            else old._replace(n=old.n if given.scheme == "bounded" else None, seed=None)
         )
     if old.active and old.active > (given.clients or stored.plan.K):
         old = old._replace(active=None)
     pairs = zip(given, old, strict=True)
-    return Options._make(before if now is None else now for now, before in pairs)
+    return SchemeOptions._make(before if now is None else now for now, before in pairs)
 
 
 def _adopt(
@@ -171,7 +159,7 @@ def _adopt(
     if old and old.plan.to_spec() != new.plan.to_spec():
         total = sum(sizes.values())
         each = min(float(new.plan.cache * total), new.budget(total) or total)
-        way_back = old.options.as_words(old.plan.K)
+        way_back = old.as_words()
         if old.viewers != new.viewers and _means(new.options, old, new.viewers):
             way_back += f" --viewers {old.viewers or NONE} --replan"
         log.warning(
@@ -180,7 +168,7 @@ def _adopt(
             old.plan.describe(),
             new.plan.describe(),
             format_size(each),
-            format_size(each * new.plan.K),
+            format_size(each * new.plan.K * float(new.plan.mean_cache / (new.plan.cache or 1))),
             way_back,
         )
         state.write("earlier-plan", old.to_record())
@@ -199,8 +187,14 @@ def _read(state: State, name: str) -> StoredPlan | None:
         plan, segment_bytes = Plan.from_spec(record["plan"]), record["segment_bytes"]
         if not plan.F <= segment_bytes <= MAX_SEGMENT_BYTES:
             raise SchemeError("Its segment size is out of range.")
-        options = Options(*record["options"], *record.get("more_options", ()))
-        options.meaning(plan.K)
+        options = SchemeOptions(*record["options"], *record.get("more_options", ()))
+        if isinstance(plan.base, Custom) and "seed" in record:
+            seed = whole(record["seed"], "Its seed")
+            plan, options = (
+                Plan.of(Decentralised.named(plan.base, seed)),
+                options._replace(seed=seed),
+            )
+        _meaning(options, plan.K)
         viewers = parse_viewers(record.get("viewers", 0))
     except (UsageError, TypeError, AttributeError) as error:
         raise StorageError(f"The plan in {state.folder} is damaged. {error}") from None

@@ -8,8 +8,7 @@ import typer
 from typer.testing import CliRunner
 
 from cachesrv.cli.plan import plan
-from cachesrv.experiments.plots import plot_sweep
-from cachesrv.planning.options import resolve_plan
+from cachesrv.planning.options import SchemeOptions, resolve_plan
 from codedcache.errors import CodedCacheError, UsageError
 
 app = typer.Typer()
@@ -48,7 +47,7 @@ def test_the_table_marks_the_choice():
     rows = table(run("--clients", 50))
     assert rows[0] == ["bounded", "16,250", "8.000", "3.12x", "1/2", "8.32x"]
     assert [row for row in rows if row[0] == ">"] == [
-        [">", "yan", "4,096", "2.000", "12.50x", "1/2", "2.08x"]
+        [">", "grouped", "yan", "4,096", "2.000", "12.50x", "1/2", "2.08x"]
     ]
 
 
@@ -90,12 +89,6 @@ def test_plots(tmp_path, scheme, name, mark):
     assert mark in (tmp_path / name).read_bytes()
 
 
-def test_the_sweep_plot_takes_names_as_plain_text(tmp_path):
-    row = {"scheme": r"$\no$.csv", "theory": 1.0, "measured": 1.0, "wire": 1.03}
-    plot_sweep(tmp_path / "sweep.svg", "K", [row | {"x": 4.0}, row | {"x": 2.0}])
-    assert "on the wire" in (tmp_path / "sweep.svg").read_text()
-
-
 @pytest.mark.parametrize(
     ("option", "name", "message"),
     [
@@ -110,22 +103,78 @@ def test_unusable_paths(tmp_path, option, name, message):
         run(option, tmp_path / name)
 
 
+def test_a_grouped_array_is_not_called_by_its_family_alone(tmp_path):
+    assert table(run("--clients", 50, "--plot", tmp_path / "a.svg"))[1][:2] == ["grouped", "mn"]
+    assert "grouped mn" in (tmp_path / "a.svg").read_text()
+    assert table(run("--clients", 8))[1][:2] == ["mn", "70"]
+    found = json.loads(run("--clients", 50, "--json"))["candidates"][1]
+    assert (found["name"], found["title"]) == ("mn", "grouped mn")
+
+
+def test_unequal_caches_count_by_what_each_holds(tmp_path):
+    (array := tmp_path / "unequal.csv").write_text("*,0,*\n0,*,*\n1,2,*\n3,4,5\n")
+    text = run("--scheme", array)
+    assert "caching 1/4 to 3/4, and on average 5/12," in " ".join(text.split())
+    assert table(text)[0][:6] == [">", "custom", "4", "1.500", "1.17x", "5/12"]
+
+
+def test_random_placement_is_shown_beside_its_formula():
+    options = "--clients", 4, "--scheme", "random", "--max-packets", 64
+    found = [json.loads(run(*options, "--seed", seed, "--json")) for seed in (1, 1, 2)]
+    assert found[0] == found[1] != found[2]
+    assert (found[0]["scheme"], found[0]["F"], found[0]["formula_R"]) == ("random", 64, 15 / 16)
+    assert "the 0.938 of" in " ".join(run(*options).split())
+    with pytest.raises(UsageError, match="--seed belongs"):
+        run("--seed", 1)
+
+
+def test_a_range_of_shares_gives_curves(tmp_path):
+    found = json.loads(
+        run("--clients", 8, "--cache", "0..1", "--json", "--plot", tmp_path / "a.svg")
+    )
+    halves = {
+        curve["title"]: (point["R"], point["F"])
+        for curve in found["curves"]
+        for point in curve["points"]
+        if point["cache"] == "1/2"
+    }
+    assert halves == {
+        "no coding": ("4", 2),
+        "bounded, n = 0": ("3", 8),
+        "bounded, n = 1": ("3/2", 32),
+        "bounded, n = 2": ("14/17", 68),
+        "bounded, n = 4": ("4/5", 70),
+        "optimum (mn)": ("4/5", 70),
+    }
+    assert all(title in (tmp_path / "a.svg").read_text() for title in halves)
+
+
+def test_a_decimal_comma_is_no_range():
+    assert json.loads(run("--cache", "0,5", "--json"))["cache"] == "1/2"
+    assert json.loads(run("--cache", "0,1", "--json"))["cache"] == "1/10"
+
+
+def test_a_range_refuses_what_needs_one_share(tmp_path):
+    with pytest.raises(UsageError, match="--export goes with one share"):
+        run("--cache", "0..1", "--export", tmp_path / "a.csv")
+
+
 def test_defaults():
-    assert resolve_plan(None, None, None, None, None, None).summary()["R"] == "2/3"
-    assert resolve_plan(None, None, None, None, None, None, default_clients=8).F == 70
+    assert resolve_plan(SchemeOptions(), None).summary()["R"] == "2/3"
+    assert resolve_plan(SchemeOptions(), None, default_clients=8).F == 70
 
 
 def test_a_size_rounds_down_to_what_the_scheme_can_give():
-    assert resolve_plan(4, "700B", "bounded", None, None, 1000).cache == Fraction(1, 2)
-    assert resolve_plan(4, "700B", None, None, None, 1000).cache == Fraction(7, 10)
-    assert resolve_plan(4, "2kB", None, None, None, 1000).cache == 1
+    assert resolve_plan(SchemeOptions(4, "700B", "bounded"), 1000).cache == Fraction(1, 2)
+    assert resolve_plan(SchemeOptions(4, "700B"), 1000).cache == Fraction(7, 10)
+    assert resolve_plan(SchemeOptions(4, "2kB"), 1000).cache == 1
     with pytest.raises(UsageError, match="needs a library"):
-        resolve_plan(4, "2kB", None, None, None, None)
+        resolve_plan(SchemeOptions(4, "2kB"), None)
 
 
 def test_a_file_accepts_options_that_agree_with_it(two_clients):
-    assert resolve_plan(2, "0.5", two_clients, None, 2, None).K == 2
-    assert resolve_plan(None, "600B", two_clients, None, None, 1000).K == 2
+    assert resolve_plan(SchemeOptions(2, "0.5", two_clients, None, 2), None).K == 2
+    assert resolve_plan(SchemeOptions(None, "600B", two_clients), 1000).K == 2
 
 
 @pytest.mark.parametrize(
@@ -140,4 +189,4 @@ def test_a_file_accepts_options_that_agree_with_it(two_clients):
 )
 def test_a_file_refuses_options_that_conflict(two_clients, clients, cache, n, max_packets, message):
     with pytest.raises(UsageError, match=message):
-        resolve_plan(clients, cache, two_clients, n, max_packets, 1000)
+        resolve_plan(SchemeOptions(clients, cache, two_clients, n, max_packets), 1000)

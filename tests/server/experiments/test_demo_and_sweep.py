@@ -111,7 +111,84 @@ async def test_a_sweep_measures_what_the_theory_says(rig, scratch):
     assert (rig.folder / "sweep.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("options", [[], ["--n", "4..1"], ["--clients", "2..x"]])
-async def test_a_sweep_needs_a_range(rig, options):
+async def test_a_sweep_compares_schemes_at_one_point_over_seeded_trials(rig, scratch):
+    point = "--clients", 3, "--t", 1, "--size", "256KiB", "--max-packets", 300
+    trials = "--files", 4, "--zipf", 1, "--loss", "10%", "--out", "-"
+    both = await rig.run(
+        "cachesrv", "sweep", *point, *trials, "--scheme", "mn,random", "--trials", 2, "--seed", 5
+    )
+    rows = list(csv.DictReader(both.out.splitlines()))
+    assert [(r["scheme"], r["trial"], r["seed"], r["loss"], r["mtu"]) for r in rows] == [
+        (scheme, trial, seed, "10", "1500")
+        for scheme in ("mn", "random")
+        for trial, seed in (("1", "5"), ("2", "6"))
+    ]
+    for row in rows:
+        assert (row["verified"], row["tcp_clients"]) == ("3", "0")
+        assert int(row["repair_bytes"]) > 0
+        assert int(row["datagrams_lost"]) > 0
+    assert both.err.splitlines()[-1] == "Wrote the plot to sweep.png."
+    again = await rig.run("cachesrv", "sweep", *point, *trials, "--scheme", "random", "--seed", 6)
+    (row,) = csv.DictReader(again.out.splitlines())
+    same = "description", "theory", "coded_bytes", "distinct_demands"
+    assert [row[name] for name in same] == [rows[3][name] for name in same]
+
+
+async def test_a_sweeps_datagrams_fit_its_mtu(rig, scratch):
+    overheads = []
+    for options in [], ["--mtu", 9000]:
+        sweep = await rig.run("cachesrv", "sweep", "--clients", 2, "--out", "-", *options)
+        (row,) = csv.DictReader(sweep.out.splitlines())
+        overheads.append(
+            (int(row["wire_bytes"]) - int(row["repair_bytes"])) / int(row["coded_bytes"])
+        )
+    assert overheads[0] > 1472 / 1437 > overheads[1]
+
+
+async def test_a_sweep_says_when_tcp_carried_the_files(rig, scratch):
+    options = "--clients", 2, "--size", "64KiB", "--loss", 100, "--plot", "a.svg"
+    sweep = await rig.run("cachesrv", "sweep", *options)
+    (row,) = csv.DictReader((rig.folder / "sweep.csv").read_text().splitlines())
+    assert (row["tcp_clients"], row["unicast_bytes"]) == ("2", str(64 * KIB))
+    assert f"on the wire {float(row['wire']):.3f}; 2 clients on TCP" in sweep.err
+    assert "TCP in 1 trial" in sweep.out
+    assert "TCP" in (rig.folder / "a.svg").read_text()
+
+
+async def test_a_sweep_takes_names_as_plain_text(rig, scratch):
+    (rig.folder / (name := r"=$\no$.csv")).write_text("*,0\n0,*\n")
+    await rig.run("cachesrv", "sweep", "--scheme", name, "--size", "1KiB", "--plot", "a.svg")
+    assert (rig.folder / "sweep.csv").read_text().splitlines()[1].startswith(f"'{name},2,")
+    assert "on the wire" in (rig.folder / "a.svg").read_text()
+
+
+async def test_an_interrupted_sweep_keeps_its_rows(rig, scratch):
+    sweep = await rig.start("cachesrv", "sweep", "--clients", 2, "--size", "1KiB", "--trials", 99)
+    await sweep.says("1 of 99")
+    sweep.send(signal.SIGINT)
+    await sweep.ends(128 + signal.SIGINT)
+    rows = list(csv.DictReader((rig.folder / "sweep.csv").read_text().splitlines()))
+    assert {row["verified"] for row in rows} == {"2"}
+    assert f"sweep.csv keeps its {len(rows)} row" in sweep.err
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        [],
+        ["--n", "4..1"],
+        ["--clients", "2..x"],
+        ["--zipf", "-1"],
+        ["--zipf", "nan"],
+        ["--loss", "101"],
+        ["--loss", "0,5"],
+        ["--mtu", "100"],
+        ["--trials", "0"],
+        ["--t", "9"],
+        ["--clients", "2", "--out", "no/a.csv"],
+    ],
+)
+async def test_a_bad_sweep_is_refused_before_it_runs(rig, options):
+    (earlier := rig.folder / "sweep.csv").write_text("earlier")
     await (await rig.start("cachesrv", "sweep", *options)).fails(2, "--")
-    assert not (rig.folder / "sweep.csv").exists()
+    assert earlier.read_text() == "earlier"

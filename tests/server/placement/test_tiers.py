@@ -12,8 +12,9 @@ from cachesrv.library.catalogue import Catalogue, FileEntry
 from cachesrv.monitor.terminal import render
 from cachesrv.placement.holdings import Holdings
 from cachesrv.placement.tiers import Tiers
+from cachesrv.planning.options import SchemeOptions
 from cachesrv.setup.settings import Settings
-from cachesrv.setup.stored_plan import Options, StoredPlan
+from cachesrv.setup.stored_plan import StoredPlan
 from codedcache import choose_plan
 from codedcache.lists.ranked import state_held
 from codedcache.wire import messages as m
@@ -33,7 +34,9 @@ def catalogue_of(sizes, segment_bytes=SEGMENT):
 
 
 def tiers_of(clients=16, record=None, given=None, **settings):
-    stored = StoredPlan(choose_plan(clients, Fraction(1, 4)), SEGMENT, Options(clients, "1/4"))
+    stored = StoredPlan(
+        choose_plan(clients, Fraction(1, 4)), SEGMENT, SchemeOptions(clients, "1/4")
+    )
     return Tiers(stored, Settings(**settings), given or {}, json.loads(json.dumps(record)))
 
 

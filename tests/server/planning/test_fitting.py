@@ -7,7 +7,7 @@ import pytest
 
 from cachesrv.planning.advice import better_plan
 from cachesrv.planning.lessons import LessonModel
-from cachesrv.planning.options import resolve_plan
+from cachesrv.planning.options import SchemeOptions, resolve_plan
 from codedcache.coding.engine import Engine, interleaved
 from codedcache.coding.rounds import plan_round
 from codedcache.segments import Segment
@@ -23,9 +23,11 @@ def zipf(sizes, exponent):
     return {name: rank**-exponent for rank, name in enumerate(sizes, 1)}
 
 
-def fitted(clients, cache, sizes, scheme=None, **keywords):
+def fitted(clients, cache, sizes, scheme=None, active=None, **keywords):
     total = sum(sizes.values())
-    return resolve_plan(clients, cache, scheme, None, None, total, sizes=sizes, **keywords)
+    return resolve_plan(
+        SchemeOptions(clients, cache, scheme, active=active), total, sizes=sizes, **keywords
+    )
 
 
 def lessons(sizes, popularity, K, active, count):
@@ -97,14 +99,14 @@ def test_the_forecast_of_a_lesson(K, cache, active, sizes):
 def test_small_files_get_fewer_packets(size, most):
     sizes = library([size] * 16)
     everyone = [dict(enumerate(sizes))]
-    unfitted = resolve_plan(16, "1/2", None, None, None, None)
+    unfitted = resolve_plan(SchemeOptions(16, "1/2"), None)
     assert round_bytes(unfitted, sizes, 16, everyone) > 1.1 * size
     assert round_bytes(fitted(16, "1/2", sizes), sizes, 16, everyone) <= most * size
 
 
 @pytest.mark.parametrize(("K", "size"), [(16, MIB), (8, 10), (4, 1), (4, 0)])
 def test_padding_that_hardly_matters_changes_nothing(K, size):
-    assert fitted(K, None, library([size] * 3)) == resolve_plan(K, None, None, None, None, None)
+    assert fitted(K, None, library([size] * 3)) == resolve_plan(SchemeOptions(K), None)
 
 
 def counted_requests(sizes, exponent, total):

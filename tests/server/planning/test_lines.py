@@ -9,7 +9,7 @@ from cachesrv.planning.demand import Fleet, file_weights
 from cachesrv.planning.fleet import Coding, ViewingLoad
 from cachesrv.planning.fleet_forecast import FleetForecast
 from cachesrv.planning.lines import LineChooser
-from cachesrv.planning.options import resolve_plan
+from cachesrv.planning.options import SchemeOptions, resolve_plan
 from cachesrv.planning.tiers import ONLY_WHOLE, TierLayout
 from codedcache import choose_plan
 from codedcache.segments import cut
@@ -31,7 +31,7 @@ def chooser(fleet, exponent=1.0, disk=QUARTER):
 @pytest.mark.parametrize("exponent", [0.6, 0.8, 1.2, 1.6])
 def test_a_new_plan_never_sends_much_more_than_the_top_files_whole(sites, exponent):
     plan = resolve_plan(
-        sites, "1/4", None, None, None, None, sizes=CLIPS, popularity=zipf(exponent), viewers=10
+        SchemeOptions(sites, "1/4"), None, sizes=CLIPS, popularity=zipf(exponent), viewers=10
     )
     lines, coding = chooser(Fleet(sites, 10), exponent), Coding.of(plan)
     whole_bytes = lines.layout.whole_bytes(lines.next_line(coding))
@@ -65,7 +65,7 @@ def test_a_line_moves_in_steps_and_then_rests():
 
 def test_without_popularity_or_files_a_new_plan_still_has_three_tiers():
     for sizes in CLIPS, None:
-        plan = resolve_plan(16, "1/10", None, None, None, None, sizes=sizes, viewers=10)
+        plan = resolve_plan(SchemeOptions(16, "1/10"), None, sizes=sizes, viewers=10)
         assert plan.cache > Fraction(1, 10)
         lines = LineChooser.for_library(CLIPS, None, (), Fraction(1, 10), 2 * MIB, Fleet(16, 10))
         assert 0.1 < lines.next_line(Coding.of(plan)) < 0.9
