@@ -32,6 +32,7 @@ class FileEntry(NamedTuple):
 
     stamp: Stamp
     ids: bytes
+    born: int = 0  # Its birth time, if that is known.
 
 
 class Catalogue:
@@ -82,7 +83,7 @@ class Catalogue:
         return covering(self.problems, name) if self.problems else None
 
     def segments(self, name: bytes) -> list[Segment]:
-        stamp, ids = self.files[name]
+        stamp, ids, _ = self.files[name]
         return segments_of(stamp.size, ids, self.segment_bytes)
 
     def segment(self, segment_id: bytes) -> Segment | None:
@@ -166,7 +167,7 @@ class Catalogue:
         return [problem for problem in found if problem]
 
     def _file(self, name: bytes) -> File:
-        stamp, ids = self.files[name]
+        stamp, ids, _ = self.files[name]
         return File(name, stamp.size, Signed(stamp.mtime_ns), stamp.executable, ids)
 
     def _pages(self, chosen: Iterable[bytes]) -> Iterator[Found]:

@@ -14,6 +14,7 @@ from io import FileIO
 from pathlib import Path
 
 from cachesrv.library.catalogue import Catalogue, FileEntry
+from cachesrv.library.identity import birth_time, is_remounted, is_renamed
 from cachesrv.library.index import Index
 from cachesrv.library.outages import Failure, absent_folders, covering, is_unmounted, problem_from
 from cachesrv.library.scan import ScannedFolders, Stamp, open_for_writing, walk
@@ -56,6 +57,7 @@ class Library:
         self._unhashed: dict[bytes, tuple[Stamp, float]] = {}  # Each stamp, and since when.
         self._failures: dict[bytes, Failure] = {}  # The files that could not be hashed.
         self._absent: dict[bytes, Problem] = {}  # What the last scan could not see.
+        self._vanished: set[bytes] = set()  # Names that are gone, and still in the catalogue.
         self._empty: set[bytes] = set()
         self._known_folders = index.load_folders(self._prefix)
         self._to_rehash: set[bytes] = set()  # Files whose stamp may hide a change.
@@ -100,9 +102,10 @@ class Library:
         for name, (stamp, changed_at) in ready.items():
             if self.stopping:
                 break
+            born = birth_time(self._prefix + name)  # The stamp is checked after this, not before.
             ids = self._hash(name, stamp, now - changed_at < _OPEN_FILE_SECONDS, advance)
             if ids is not None:
-                hashed[name] = FileEntry(stamp, ids)
+                hashed[name] = FileEntry(stamp, ids, born)
             if time.monotonic() > publish_at:
                 self._add(hashed)
                 hashed, publish_at = {}, time.monotonic() + _PUBLISH_SECONDS
@@ -150,19 +153,24 @@ class Library:
         unseen = [name for name in old if name not in files]
         files |= {name: old[name] for name in unseen if covering(self._absent, name)}
         # A rename changes only the last field of the stamp.
-        vanished = {old[name].stamp[:-1]: old[name] for name in unseen if name not in files}
-        renamed = {
-            name: FileEntry(stamp, vanished[stamp[:-1]].ids)
-            for name, (stamp, _) in unhashed.items()
-            if stamp[:-1] in vanished and stamp.inode
-        }
-        self._unhashed = {name: value for name, value in unhashed.items() if name not in renamed}
+        self._vanished, settling = {name for name in unseen if name not in files}, self._unhashed
+        vanished = {old[x].stamp[:-1]: old[x] for x in self._vanished if x not in settling}
+        known: dict[bytes, FileEntry] = {}
+        for name, (stamp, _) in unhashed.items():
+            in_doubt = name in to_rehash or name in settling
+            for entry, is_same in (
+                (vanished.get(stamp[:-1]), is_renamed),
+                (None if in_doubt else old.get(name), is_remounted),
+            ):
+                if entry and is_same(entry, stamp, self._prefix + name):
+                    known[name] = entry._replace(stamp=stamp)
+        self._unhashed = {name: value for name, value in unhashed.items() if name not in known}
         self._failures = {
             name: failure
             for name, failure in self._failures.items()
             if name in self._unhashed and self._unhashed[name][0] == failure.stamp
         }
-        self._publish(files, renamed)
+        self._publish(files | {name: old[name] for name in self._vanished}, known)
 
     def _note_absences(self, scanned: ScannedFolders, taken_as_seen: Mapping[bytes, bool]) -> None:
         before = {
@@ -202,7 +210,16 @@ class Library:
             self._publish(self.catalogue.files, current)
 
     def _publish(self, kept: dict[bytes, FileEntry], changed: dict[bytes, FileEntry]) -> None:
+        """A vanished file stays listed, as settling, while a file of its size waits to be hashed.
+        That may be the same one under another name, so no cache should free it meanwhile."""
         before = self.catalogue
+        if self._vanished:
+            sizes = {
+                x.size for name, (x, _) in self._unhashed.items() if name not in self._failures
+            }
+            gone = {name for name in self._vanished if kept[name].stamp.size not in sizes}
+            kept = {name: entry for name, entry in kept.items() if name not in gone}
+            self._vanished -= gone
         removed = [name for name in before.files if name not in kept]
         if changed or removed:
             self._index.save(changed, removed)
@@ -210,11 +227,12 @@ class Library:
             log.info("%s left the library.", counted(len(removed), "name"))
         problems = self._absent | {name: each.problem for name, each in self._failures.items()}
         _log_problems(before.problems, problems)
-        now = set(self._unhashed), problems, self._empty
+        settling = self._vanished.union(self._unhashed)
+        now = settling, problems, self._empty
         if changed or removed or now != (before.settling, before.problems, before.empty):
             self.catalogue = Catalogue(
                 kept | changed,
-                set(self._unhashed),
+                settling,
                 self.segment_bytes,
                 problems,
                 self._empty,

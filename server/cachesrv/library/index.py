@@ -2,7 +2,7 @@
 
 import logging
 import sqlite3
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -16,6 +16,8 @@ from codedcache.segments import ID_BYTES
 log = logging.getLogger(__name__)
 
 FORMAT = 1
+_BIRTHS = "CREATE {} TABLE IF NOT EXISTS births (name BLOB PRIMARY KEY, born INTEGER)"
+"""A table of its own, since earlier releases take a longer row of `files` for damage."""
 
 
 class Index:
@@ -37,15 +39,19 @@ class Index:
                 self._path.unlink()
             return {}
 
-    def save(self, changed: Mapping[bytes, FileEntry], removed: Iterable[bytes]) -> None:
+    def save(self, changed: Mapping[bytes, FileEntry], removed: Sequence[bytes]) -> None:
         rows = (
             (name, self._segment_bytes, msgpack.packb(entry.stamp), entry.ids)
             for name, entry in changed.items()
         )
+        births = ((name, entry.born) for name, entry in changed.items())
         try:
             with closing(self._connect()) as database, database:
+                database.execute(_BIRTHS.format(""))
                 database.executemany("DELETE FROM files WHERE name = ?", zip(removed))
                 database.executemany("REPLACE INTO files VALUES (?, ?, ?, ?)", rows)
+                database.executemany("DELETE FROM births WHERE name = ?", zip(removed))
+                database.executemany("REPLACE INTO births VALUES (?, ?)", births)
         except (sqlite3.Error, OSError) as error:
             log.warning("Can't save hashes in %s (%s); a restart redoes them.", self._path, error)
 
@@ -70,10 +76,15 @@ class Index:
     def _load(self) -> dict[bytes, FileEntry]:
         database = self._connect()
         try:
-            query = "SELECT name, stamp, ids FROM files WHERE segment_bytes = ?"
+            if not database.execute("PRAGMA table_info(births)").fetchall():
+                database.execute(_BIRTHS.format("TEMPORARY"))  # Loading must work on a full disk.
+            query = (
+                "SELECT name, stamp, ids, ifnull(born, 0) "
+                "FROM files LEFT JOIN births USING (name) WHERE segment_bytes = ?"
+            )
             entries = {
-                bytes(name): FileEntry(Stamp(*msgpack.unpackb(stamp)), ids)
-                for name, stamp, ids in database.execute(query, (self._segment_bytes,))
+                bytes(name): FileEntry(Stamp(*msgpack.unpackb(stamp)), ids, born)
+                for name, stamp, ids, born in database.execute(query, (self._segment_bytes,))
             }
         finally:
             database.close()
