@@ -55,9 +55,17 @@ def main(trace, library, *scheme):
             sys.exit(f"Line {number} is not the XOR of its packets in {library}.")
         is_x_t = scheme and line["label"] is not None
         if is_x_t and not follows_the_paper(line, K, rows, present[line["round"]]):
-            sys.exit(f"Line {number} is not an X_T of the scheme with K={K}, t={t}, n={n}.")
-    paper = ", and the paper's definition" if scheme else ""
-    print(f"All {len(lines):,} lines match the library{paper}.")
+            sys.exit(
+                f"Line {number} is not an X_T of the scheme with K={K}, t={t}, n={n}. "
+                "A trace is added to, so give each scheme a file of its own."
+            )
+    print(f"All {len(lines):,} lines match the library.")
+    if scheme and not present:
+        sys.exit("None of them is an X_T, so the paper's definition was not checked.")
+    if scheme:
+        coded = sum(line["label"] is not None for line in lines)
+        full = len(present) * len({S - {k} for S in rows for k in S})
+        print(f"{coded:,} are X_T as the paper defines them, of {full:,} that full rounds have.")
 
 
 if __name__ == "__main__":
@@ -66,4 +74,4 @@ if __name__ == "__main__":
     try:
         main(*sys.argv[1:])
     except (OSError, ValueError, KeyError, OverflowError) as error:
-        sys.exit(f"Can't check the trace: {error!r}")
+        sys.exit(f"Can't check the trace: {error}")

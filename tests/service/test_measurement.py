@@ -56,11 +56,15 @@ async def test_absent_clients_are_named_with_the_option_that_gathers_them(rig):
     assert re.search("only 1 of 4 .* --max-wait", rig.server.err)
 
 
-async def test_repeated_demands_and_padding_are_named_and_traced(rig):
-    large, small = rig.add("large", 600 * KIB), rig.add("small", 7)
+@pytest.mark.parametrize(
+    ("sizes", "cause"), [([6000] * 4, "Repeated demands"), ([6000, 70, 8, 7], "Padding")]
+)
+async def test_repeated_demands_and_padding_are_named_and_traced(rig, sizes, cause):
+    names = [rig.add(f"of-{size}", size) for size in sizes]
     await rig.serve("--trace", "trace.jsonl")
-    await rig.deliver([large, large, large, small])
-    assert await causes(rig) == ["Repeated demands", "Padding"]
+    report = await rig.deliver(names)
+    assert report["coded_bytes"] < report["bound_bytes"]
+    assert await causes(rig) == [cause]
     await (await check(rig, 4, 2, 2)).ends()
 
 

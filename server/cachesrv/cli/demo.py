@@ -72,6 +72,8 @@ def demo(
     options = local_run.serve_arguments(asked._replace(clients=plan.K))
     if trace:
         check_trace(trace, library)
+        if trace.is_file() and trace.stat().st_size:
+            log.warning("%s already holds a trace, which this one is added to.", trace)
         options.append(f"--trace={trace}")
     if trace and watch and not library:
         raise UsageError(
@@ -173,14 +175,14 @@ def _render(report: dict[str, Any], shares: str) -> str:
             ("Coded, with headers, repair and control", "wire_bytes"),
         )
     ]
+    decimal = f" = {float(Fraction(report['R'])):.3g}" * ("/" in report["R"])
     gains = [
         report[field] / max(1, report["wire_bytes"])
         for field in ("uncoded_bytes", "demanded_bytes")
     ]
     return (
         f"\n{counted(report['K'], 'client')}, each caching {shares} of every file.\n"
-        f"Scheme: {report['description']}; F = {report['F']:,}, R = {report['R']}"
-        f" = {float(Fraction(report['R'])):.3g}.\n\n"
+        f"Scheme: {report['description']}; F = {report['F']:,}, R = {report['R']}{decimal}.\n\n"
         f"{table([('Client', 'File', 'Result'), *clients], '><<')}\n\n"
         f"{table([('Sent at peak', 'Bytes', 'Files'), *rows], '<>>')}\n\n"
         f"Unicast sends {gains[0]:.1f}× as much with these caches, and {gains[1]:.1f}× without."

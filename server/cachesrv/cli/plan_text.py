@@ -128,7 +128,8 @@ def _verdict(found: "Comparison") -> str:
         lines.append("Clients that run 1.0 must be upgraded to use this plan.")
     lines.append(
         "Gain is over unicast with the same caches. "
-        f"The optimum at any F is R = {float(found.optimum):.3f}."
+        f"The optimum at any F is R = {float(found.optimum):.3f}"
+        + (", for equal caches of the mean size." if found.share < x.cache else ".")
     )
     return sentences(*lines)
 

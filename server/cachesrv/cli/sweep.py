@@ -17,7 +17,7 @@ from cachesrv.cli import ranges
 from cachesrv.cli.demo import Size, file_size
 from cachesrv.cli.plan import MaxPackets
 from cachesrv.cli.text_layout import duration
-from codedcache.errors import SchemeError, UsageError
+from codedcache.errors import CodedCacheError, SchemeError, UsageError
 from codedcache.system.command import run
 from codedcache.system.files import check_output, explained
 from codedcache.system.terminal import table
@@ -33,6 +33,8 @@ _MOST_TRIALS = 10_000
 _MOST_FILES = 100_000
 _STEEPEST_ZIPF = 10
 """At this exponent, 999 of 1,000 demands are for the first file already."""
+_MOST_PADDING = 0.01
+"""More than this shows as a gap between the theory and the payload in a plot."""
 _USUAL_CLIENTS = 8
 _USUAL_MTU, _LEAST_MTU, _LARGEST_MTU = 1500, 576, 9000
 """That of Ethernet, the least that IPv4 allows for, and that of a jumbo frame."""
@@ -117,10 +119,10 @@ def sweep(
         trials == 1 and not conditions.loss_percent and mtu == _USUAL_MTU
     ):
         raise UsageError("Say what to measure, like --clients 2..8 or --scheme bounded,random.")
-    output = _Output(out)
-    plot = plot or (Path("sweep.png") if output.piped else out.with_suffix(".png"))
+    plot = plot or (Path("sweep.png") if str(out) == "-" else out.with_suffix(".png"))
+    output = _Output(out, plot)
     plots.check_path(plot, beside=out)
-    settings = _settings(_points(clients, cache, t, n), scheme, max_packets, conditions)
+    settings = _settings(_points(clients, cache, t, n, scheme), scheme, max_packets, conditions)
 
     def results() -> list[Result]:
         return [Result.of(setting, rows) for setting, rows in output.rows.items()]
@@ -161,16 +163,18 @@ _Point = tuple[int | None, Fraction | None, int | None, int | None]
 """Values of --clients, --cache, --t and --n. None stands for an option that was left out."""
 
 
-def _points(clients: str | None, cache: str | None, t: str | None, n: str | None) -> list[_Point]:
+def _points(
+    clients: str | None, cache: str | None, t: str | None, n: str | None, scheme: str | None
+) -> list[_Point]:
     def counts(text: str | None, option: str) -> Sequence[int | None]:
         return [None] if text is None else ranges.counts(text, option)
 
     if cache is not None and t is not None:
         raise UsageError("--t and --cache both give the share; drop one.")
-    shares: Sequence[Fraction | None] = (
-        [None] if cache is None else ranges.shares(cache, step=Fraction(1, 8))
-    )
     Ks, ts, ns = counts(clients, "--clients"), counts(t, "--t"), counts(n, "--n")
+    is_papers = len(Ks) == 1 and (n is not None or "bounded" in (scheme or "").lower())
+    step = Fraction(1, (is_papers and Ks[0]) or _USUAL_CLIENTS)
+    shares: Sequence[Fraction | None] = [None] if cache is None else ranges.shares(cache, step)
     if len(Ks) * len(shares) * len(ts) * len(ns) > _MOST_SETTINGS:
         raise UsageError(f"A sweep has at most {_MOST_SETTINGS:,} points; narrow the ranges.")
     return list(product(Ks, shares, ts, ns))
@@ -208,6 +212,14 @@ def _settings(
         )
     if not settings:
         raise errors[0]
+    if padded := [x for x in settings.values() if x.padding(conditions.file_bytes) > _MOST_PADDING]:
+        worst = max(padded, key=lambda each: each.padding(conditions.file_bytes))
+        log.warning(
+            "Padding to F packets adds up to %.0f%% to the payload, with %s. Raise --size, or "
+            "lower --max-packets.",
+            100 * worst.padding(conditions.file_bytes),
+            worst.plan.describe(),
+        )
     for skipped in dict.fromkeys(map(str, errors)):
         log.warning("Skipping a setting. %s", skipped)
     return list(settings.values())
@@ -215,28 +227,35 @@ def _settings(
 
 class _Output:
     """The CSV file. Each row is written as it is measured, so an interrupted sweep keeps its
-    figures. An earlier file of that name stays until there is a row to replace it with."""
+    figures. The first row moves an earlier CSV and plot of those names out of the way."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, plot: Path) -> None:
         self.piped = str(path) == "-"
         self.rows: dict[Setting, list[Row]] = {}
         self.count = 0
         self._path = path
+        self._replaced = [plot] if self.piped else [path, plot]
         if not self.piped:
             check_output(path, "--out")
 
     def add(self, setting: "Setting", row: "Row") -> None:
         lines: list[Any] = [row.values()] if self.count else [row.keys(), row.values()]
+        for path in (
+            x for x in self._replaced if not self.count and x.is_file() and not x.is_symlink()
+        ):
+            with explained(f"rename {path}"):
+                earlier = path.replace(path.with_stem(f"{path.stem}-earlier"))
+            log.info("The earlier %s is now %s.", path, earlier)
         if self.piped:
             csv.writer(sys.stdout, lineterminator="\n").writerows(lines)
             sys.stdout.flush()
         else:
             mode = "a" if self.count else "w"
-            with (
-                explained(f"write {self._path}"),
-                open(self._path, mode, newline="", encoding="utf-8") as file,
-            ):
-                csv.writer(file, lineterminator="\n").writerows(lines)
+            try:
+                with open(self._path, mode, newline="", encoding="utf-8") as file:
+                    csv.writer(file, lineterminator="\n").writerows(lines)
+            except OSError as error:
+                raise CodedCacheError(f"Cannot write {self._path}: {error.strerror}.") from None
         self.rows.setdefault(setting, []).append(row)
         self.count += 1
 

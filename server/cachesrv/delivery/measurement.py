@@ -14,10 +14,9 @@ _VISIBLE = Fraction(1, 2000)
 
 
 def describe_scheme(plan: Plan) -> str:
-    return (
-        f"{plan.describe()}: K = {plan.K}, t = {plan.K * plan.mean_cache}, F = {plan.F:,}, "
-        f"R = {plan.R}" + (f" = {float(plan.R):.3f}" if plan.R.denominator > 1 else "")
-    )
+    t = f"{plan.K * plan.mean_cache}" + " on average" * (plan.mean_cache < plan.cache)
+    R = f"{plan.R}" + f" = {float(plan.R):.3f}" * (plan.R.denominator > 1)
+    return f"{plan.describe()}: K = {plan.K}, t = {t}, F = {plan.F:,}, R = {R}"
 
 
 @dataclass
@@ -69,20 +68,25 @@ def _payload_causes(
         )  # fmt: skip
         yield f"Absent clients: only {present} of {K} took part, and R·F is for all.{advice}"
     elif tally.partial:
+        on_tcp = "were on TCP, " * any(each["tcp_fallback"] for each in report["clients"])
         yield (
-            f"Absent clients: some were missing {in_rounds(tally.partial)}, because they asked "
+            f"Absent clients: some were missing {in_rounds(tally.partial)}, as they {on_tcp}asked "
             "late or had less to fetch."
         )
-    if tally.repeating:
+    if tally.repeating and report["coded_bytes"] != bound:
         yield f"Repeated demands: clients wanted the same bytes {in_rounds(tally.repeating)}."
     if tally.uncached:
-        yield f"Stale caches: a client lacked its share {in_rounds(tally.uncached)}."
+        yield (
+            f"Stale caches: {in_rounds(tally.uncached)}, clients that lacked their shares were "
+            "sent uncoded packets, which count in the payload."
+        )
     padding = bound - tally.unpadded_bytes
     explained = tally.partial or tally.repeating or tally.uncached or report["unicast_bytes"]
     if padding > _VISIBLE * bound or (padding and report["coded_bytes"] != bound and not explained):
         yield (
-            f"Padding: {counted(round(padding), 'byte')} of R·F, since every demand counts as F "
-            "equal packets, as long as those of the round's largest."
+            f"Padding: R × the mean demand is {counted(round(tally.unpadded_bytes), 'byte')}, "
+            "but R·F pads every demand to F packets as long as the round's longest. An X_T of "
+            "shorter ones is sent short."
         )
 
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from math import log10
+from math import log10, nan
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+from matplotlib.transforms import ScaledTranslation
 
 from cachesrv.experiments.trials import Conditions, Result, Setting
 from cachesrv.planning.curves import Curve
@@ -62,7 +63,8 @@ def check_path(path: Path, beside: Path | None = None) -> str:
 def plot_families(path: Path, chosen: Plan, share: Fraction, limit: int) -> None:
     """The lowest R that each family reaches as the limit on F grows."""
     check_path(path)
-    figure, axes = _canvas(f"{counted(chosen.K, 'client')}, each caching {float(share) * 100:.4g}%")
+    caching = "each caching" if share >= chosen.cache else "caching on average"
+    figure, axes = _canvas(f"{counted(chosen.K, 'client')}, {caching} {float(share) * 100:.4g}%")
     most = most_packets(chosen.K)
     for index, name in enumerate(FAMILIES):
         plans = _staircase(name, chosen.K, share, most)
@@ -118,7 +120,8 @@ def plot_curves(path: Path, K: int, curves: Sequence[Curve]) -> None:
     rates, packets = figure.subplots(1, 2)
     bounded = [curve for curve in curves if curve.name == Bounded.name]
     for curve in curves:
-        style: dict[str, Any] = {"color": _colour(curve.name, 0), "marker": "o", "markersize": 3}
+        colour = _COLOURS["uncoded" if curve.name == "uncoded" else "mn"]
+        style: dict[str, Any] = {"color": colour, "marker": "o", "markersize": 3}
         if curve in bounded:
             style["color"] = colormaps["viridis"](0.85 * (1 - bounded.index(curve) / len(bounded)))
         elif curve.name == "optimum":
@@ -144,25 +147,28 @@ def plot_sweep(path: Path, results: Sequence[Result], conditions: Conditions) ->
     for index, (title, points) in enumerate(curves.items()):
         colour, own = _SWEEP_COLOURS[index % len(_SWEEP_COLOURS)], list(points.values())
         xs = [every_x[-1] if x is None else x for x in points]
-        if len(points) > 1:
-            line = xs
-        else:  # One value is a level line, across the plot if it holds for every x.
-            line = [every_x[0], every_x[-1]] if None in points else [xs[0] - 0.3, xs[0] + 0.3]
-        on_line = own if len(points) > 1 else own * 2
-        axes.plot(line, [each.theory for each in on_line], color=colour, label=_plain(title))
+        # A line breaks where its scheme was skipped. One value that holds for every x is level.
+        line: list[float] = every_x
+        on_line = [points.get(x) or points.get(None) for x in every_x]
+        if not x_name:
+            line, on_line = [xs[0] - 0.3, xs[0] + 0.3], own * 2
+        theory = [each.theory if each else nan for each in on_line]
+        axes.plot(line, theory, "_-", color=colour, markersize=12, label=f"{_plain(title)}: R")
         if own[0].setting.formula is not None:
-            axes.plot(line, [each.setting.formula or 0 for each in on_line], ":", color=colour)
+            formula = [(each and each.setting.formula) or nan for each in on_line]
+            axes.plot(line, formula, ":", color=colour, label=f"{_plain(title)}: its formula")
+        # The two means stand a little apart, so that their bars do too.
+        beside = axes.transData + ScaledTranslation(0.1, 0, figure.dpi_scale_trans)
         for marker, means in ("o", [x.payload for x in own]), ("x", [x.wire for x in own]):
             values, margins = [x.mean for x in means], [x.margin or 0 for x in means]
             bars = margins if conditions.trials > 1 else None
-            axes.errorbar(xs, values, bars, fmt=marker, color=colour, fillstyle="none", capsize=3)
+            drawn = axes.errorbar(xs, values, bars, fmt=marker, color=colour, mfc="none", capsize=3)
+            for part in drawn.get_children() if marker == "x" else ():
+                part.set_transform(beside)
         for x, each in zip(xs, own, strict=True):
             if each.tcp_trials:
                 axes.annotate("TCP", (x, each.wire.mean), (6, 4), textcoords="offset points")
-    keys = {"-": "R, for different demands", "o": "coded payload", "x": "on the wire"}
-    if any(each.setting.formula is not None for each in results):
-        keys[":"] = "decentralised formula"
-    for mark, meaning in keys.items():
+    for mark, meaning in ("o", "coded payload"), ("x", "on the wire"):
         axes.plot([], [], mark, color="black", fillstyle="none", label=meaning)
     axes.set(xlabel=x_name, ylabel="bytes sent / file size")
     axes.set_ylim(0, axes.get_ylim()[1] * 1.05)
@@ -170,7 +176,7 @@ def plot_sweep(path: Path, results: Sequence[Result], conditions: Conditions) ->
         axes.set_xticks(every_x, [_plain(title) for title in curves])
     elif x_name != _SHARE:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(loc="outside right center", frameon=False)
+    figure.legend(loc="outside right center", frameon=False, title="R is for different demands")
     _save(figure, path)
 
 
@@ -208,7 +214,7 @@ def _sweep_curves(results: Sequence[Result]) -> tuple[str, dict[str, dict[float 
 
 def _describe(conditions: Conditions, settings: Sequence[Setting]) -> str:
     Ks, shares = {each.plan.K for each in settings}, {each.share for each in settings}
-    files = counted(conditions.files, "file") if conditions.files else "K files"
+    files = counted(conditions.files, "file") if conditions.files else "files"
     setup = [
         *([f"K = {Ks.pop()}"] if len(Ks) == 1 else []),
         *([f"share {format_share(shares.pop())}"] if len(shares) == 1 else []),

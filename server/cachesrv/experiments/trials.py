@@ -13,6 +13,7 @@ from cachesrv.experiments.intervals import Estimate, estimate
 from cachesrv.planning.options import SchemeOptions, common_title
 from codedcache.schemes.decentralised import Decentralised
 from codedcache.schemes.plan import Plan
+from codedcache.segments import cut, packet_bytes, segment_bytes_for
 from codedcache.system.simulated_link import SimulatedLink
 from codedcache.units import printable
 
@@ -61,6 +62,12 @@ class Setting:
         if self.scheme == "auto":
             return f"auto: {self.plan.title}"
         return common_title(self.scheme, [self.plan])
+
+    def padding(self, file_bytes: int) -> float:
+        """What cutting a file into F equal packets adds to it, as a fraction."""
+        F = self.plan.F
+        sizes = cut(file_bytes, segment_bytes_for(F, self.plan.R))
+        return sum(F * packet_bytes(size, F) for size in sizes) / file_bytes - 1
 
     @property
     def formula(self) -> float | None:

@@ -217,7 +217,8 @@ def common_title(name: str, plans: Sequence[Plan]) -> str:
     operations = {plan.operation for plan in plans if plan.scheme == name and 0 < plan.cache < 1}
     if name not in FAMILIES or not (word := min(operations - {""}, default="")):
         return name
-    return f"{name}, {word} in places" if "" in operations else f"{word} {name}"
+    is_always = "" not in operations and (word == "grouped" or len(operations) == 1)
+    return f"{word} {name}" if is_always else f"{name}, {word} in places"
 
 
 def scheme_name(scheme: str | None) -> str:

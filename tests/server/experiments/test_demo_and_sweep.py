@@ -162,7 +162,16 @@ async def test_a_sweep_takes_names_as_plain_text(rig, scratch):
     assert "on the wire" in (rig.folder / "a.svg").read_text()
 
 
-async def test_an_interrupted_sweep_keeps_its_rows(rig, scratch):
+async def test_a_sweep_steps_by_the_papers_shares_and_warns_of_padding(rig, scratch):
+    options = "--clients", 3, "--cache", "0..1/2", "--scheme", "bounded", "--size", 10
+    sweep = await rig.run("cachesrv", "sweep", *options, "--out", "-")
+    assert [row["share"] for row in csv.DictReader(sweep.out.splitlines())] == ["0.0", "0.333333"]
+    assert "Padding to F packets adds up to 20%" in sweep.err
+
+
+async def test_an_interrupted_sweep_keeps_its_rows_and_those_of_the_one_before(rig, scratch):
+    for name in "sweep.csv", "sweep.png":
+        (rig.folder / name).write_text("earlier")
     sweep = await rig.start("cachesrv", "sweep", "--clients", 2, "--size", "1KiB", "--trials", 99)
     await sweep.says("1 of 99")
     sweep.send(signal.SIGINT)
@@ -170,6 +179,8 @@ async def test_an_interrupted_sweep_keeps_its_rows(rig, scratch):
     rows = list(csv.DictReader((rig.folder / "sweep.csv").read_text().splitlines()))
     assert {row["verified"] for row in rows} == {"2"}
     assert f"sweep.csv keeps its {len(rows)} row" in sweep.err
+    assert [path.read_text() for path in rig.folder.glob("sweep-earlier.*")] == ["earlier"] * 2
+    assert not (rig.folder / "sweep.png").exists()
 
 
 @pytest.mark.parametrize(
