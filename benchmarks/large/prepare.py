@@ -24,6 +24,7 @@ from cachesrv.setup.state import State
 from cachesrv.setup.stored_plan import keep_plan
 from codedcache.names import as_text
 from codedcache.segments import cut, digest
+from codedcache.system.age import AgeReading
 from codedcache.wire.messages import Share, Welcome
 
 _PACKS_AT_ONCE = 20_000
@@ -67,7 +68,8 @@ def store_requests(state: State, library: Path, seconds_until_review: float) -> 
     counts = {name: chance.uniform(3, 4) for name in earlier}
     counts |= {name: chance.uniform(10, 20) for name in later}
     record = Ranking([], {}, None, 0).to_record() | {"counts": counts, "reviewed": counts}
-    reviewed_at = time.time() - REVIEW_SECONDS + seconds_until_review
+    record["clock"] = now = AgeReading.resume(None)
+    reviewed_at = now.seconds - REVIEW_SECONDS + seconds_until_review
     state.write("requests", record | {"order": earlier, "reviewed_at": int(reviewed_at)})
 
 

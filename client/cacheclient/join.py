@@ -10,17 +10,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cacheclient.cache.hints import CacheSettings
 from cacheclient.connection.access import RECEIVE_BUFFER, Access
 from cacheclient.connection.connection import Connection, persist
 from cacheclient.connection.lookup import Matches, find, find_exact, no_such_file, parse_demands
 from cacheclient.delivery.countdown import Countdown
 from cacheclient.outputs.files import Output, Outputs
-from codedcache.errors import CodedCacheError, Disconnected, StorageError, UsageError
+from codedcache.errors import CodedCacheError, Disconnected, DiskError, StorageError, UsageError
 from codedcache.names import as_text
 from codedcache.system.progress import Progress
 from codedcache.units import counted, format_size, whole
-from codedcache.wire.messages import NAMES_A_MESSAGE, File, Want
+from codedcache.wire.messages import NAMES_A_MESSAGE, DiskState, File, Want
 
 if TYPE_CHECKING:
     from cacheclient.cache.client_plan import ClientPlan
@@ -159,12 +158,17 @@ class Join:
         """Trouble with the cache's disk costs bytes on the wire, and never a file."""
         if connection.access.watching:  # This process looks after the cache on another connection.
             return
-        if not placement.set_owner_if_space():
+        try:
+            await placement.claim()
+        except DiskError:
+            if (disk := placement.store.disk).state not in (DiskState.FULL, DiskState.AWAY):
+                raise
+            log.warning("%s So nothing is cached.", disk.cause)
             self._sync = False
             return
         same_disk = os.stat(self._outputs.folder).st_dev == os.stat(connection.cache.folder).st_dev
         reserve = _lacking_bytes(outputs) if same_disk else 0
-        if connection.welcome.watched or CacheSettings(connection.cache.folder).has_window:
+        if connection.welcome.watched or placement.store.settings.has_window:
             self._sync = False
         if connection.welcome.watched:
             await placement.look(reserve)

@@ -29,7 +29,8 @@ async def list_library(access: Access, demands: list[bytes], client: int | None)
         for problem in matches.problems:
             log.warning("%s", problem.describe())
         # The store loads numpy, which every other command would wait for if it were at the top.
-        from cacheclient.cache.store import open_store, refreshed
+        from cacheclient.cache.store import open_store
+        from cacheclient.cache.upkeep import refreshed
 
         store = None
         number = client

@@ -7,18 +7,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cacheclient.cache.folder import CacheFolder, default_folder
-from cacheclient.cache.store import Store, open_store
-from cacheclient.connection.access import Access, find_invite
+from cacheclient.connection.access import Access
 from cacheclient.connection.connection import Retry, persist
 from cacheclient.gateway.courses import serve_courses
 from cacheclient.gateway.http import serve_gateway
 from cacheclient.gateway.site import Site
 from cacheclient.inbox import follow_orders
-from cacheclient.placement.pins import Pins
+from cacheclient.placement.pins import PINS_NAMED, Pins
 from cacheclient.sync import Sync
+from codedcache.names import as_text
 from codedcache.system.files import explained, make_folder
 from codedcache.system.web_names import reachable_addresses
+from codedcache.units import printable
 from codedcache.wire.invite import format_address
 
 log = logging.getLogger(__name__)
@@ -38,7 +38,6 @@ async def run_client(
     sync: Sync,
     http: HttpOptions,
     inbox: Path | None,
-    keep_bytes: int,
     pins: Pins,
     buffer_bytes: int,
 ) -> None:
@@ -52,16 +51,20 @@ async def run_client(
         return {
             "id": access.client,
             "name": access.name,
-            "cached_bytes": (placement.store if placement else _store_offline(access)).cached_bytes,
+            "cached_bytes": site.store.cached_bytes,
             "wanted_bytes": placement.wanted_bytes if placement else 0,
             "placing": bool(placement and placement.is_placing),
             "up_to_date": sync.is_up_to_date,
+            "disk": site.store.disk.state,
+            "disk_cause": printable(site.store.disk.cause),
+            "unfit_pins": len(pins.unfit),
+            "unfit_pin_names": [printable(as_text(name)) for name in pins.unfit[:PINS_NAMED]],
         }
 
     # The watcher's connection speaks for all three, and they come back together.
     watching = Retry()
     async with (
-        Site(access, watching, keep_bytes, buffer_bytes, describe) as site,
+        Site(access, watching, buffer_bytes, describe) as site,
         (
             nullcontext()
             if http.course_port is None
@@ -74,6 +77,7 @@ async def run_client(
             log.info("Courses run on port %d, and the page links to them there.", course_port)
         sync.on_library_change = lambda: site.catalogue.library_changed()
         site.on_catalogue_change = sync.on_catalogue_change
+        site.on_disk_news = sync.on_disk_news
         loops = [
             sync.follow_pins(pins, lambda: site.catalogue),
             sync.forever(access, watching),
@@ -89,13 +93,6 @@ async def run_client(
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
-
-
-def _store_offline(access: Access) -> Store:
-    """The store that the gateway has opened, for as long as no server has answered."""
-    invite = find_invite(access.invite)
-    folder = default_folder(invite.fingerprint if invite else bytes(1), access.client)
-    return open_store(CacheFolder(access.cache_dir or folder))
 
 
 def _log_addresses(http: HttpOptions, port: int, receiving_card: str | None) -> None:

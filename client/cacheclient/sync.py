@@ -6,21 +6,23 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from math import inf
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from cacheclient.cache.hints import CacheSettings
+from cacheclient.cache.folder import Reason
+from cacheclient.cache.store import Store
+from cacheclient.catalogue.local import LocalCatalogue
 from cacheclient.connection.access import Access
 from cacheclient.connection.connection import Connection, Retry, persist
 from cacheclient.placement.limits import PlacementLimits
+from cacheclient.placement.pins import PINS_NAMED, Pins
 from cacheclient.placement.placement import Placement
-from codedcache.errors import CodedCacheError, StorageError
+from codedcache.errors import CodedCacheError, DiskError, StorageError
+from codedcache.lists.ranked import Records
 from codedcache.system.progress import Progress
 from codedcache.system.waiting import wait_until_set
-from codedcache.units import format_size
-
-if TYPE_CHECKING:
-    from cacheclient.catalogue.local import LocalCatalogue
-    from cacheclient.placement.pins import Pins
+from codedcache.units import format_size, printable
+from codedcache.wire.levels import Since
+from codedcache.wire.messages import MAX_CAUSE_LENGTH, BoxReport, Changed
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +36,7 @@ class Sync:
     """Runs placement for `sync` and `run`, and owns what lasts from one connection to the next.
 
     `max_cache` is remembered in the cache. None leaves that as it is, and inf lifts it.
+    Options take effect once the server has admitted this process, so a refused one changes nothing.
     """
 
     def __init__(
@@ -42,16 +45,21 @@ class Sync:
         max_cache: float | None,
         buffer_bytes: int,
         progress: Progress,
+        keep_bytes: float = inf,
     ) -> None:
         self.placement: Placement | None = None  # Of the latest connection.
         self.on_library_change: Callable[[], None] = lambda: None
         self._limits = limits
         self._max_cache = max_cache
+        self._keep_bytes = keep_bytes
+        self._watching: Connection | None = None
+        self._reported: BoxReport | None = None  # On that connection.
         self._buffer_bytes = buffer_bytes
         self._progress = progress
         self._placed_bytes = 0
         self._completed: Placement | None = None  # Set if its last pass ran without trouble.
         self._pins: Pins | None = None  # Only `run` has a catalogue in which to look them up.
+        self._has_loaded_pins = False  # On this connection, and since the disk was last away.
         self._pins_are_known = asyncio.Event()
         self._pins_may_differ = asyncio.Event()
 
@@ -65,7 +73,10 @@ class Sync:
 
         async def work(connection: Connection) -> dict[str, Any]:
             placement = self._begin(connection)
+            await placement.claim()
+            await asyncio.to_thread(self._apply_options, placement.store)
             await placement.sync(free_at_once=True)
+            _check_within_limit(placement.store)
             if placement.unavailable and (placement.lacking_bytes or not placement.wanted_bytes):
                 raise CodedCacheError(f"{placement.unavailable} The cache is kept as it is.")
             if placement.unavailable:
@@ -88,17 +99,18 @@ class Sync:
             try:
                 await self._watch(connection)
             finally:
-                self._completed = None
+                self._completed = self._watching = None
 
         await persist(access, "sync", watch, retry)
 
-    async def follow_pins(self, pins: "Pins", catalogue: Callable[[], "LocalCatalogue"]) -> None:
+    async def follow_pins(self, pins: Pins, catalogue: Callable[[], LocalCatalogue]) -> None:
         """Has the watcher hold these files whole. It runs beside `forever`, and never ends."""
         self._pins = pins
         while True:
             await self._pins_may_differ.wait()
             self._pins_may_differ.clear()
-            await pins.resolve(catalogue())
+            if self.placement:
+                await pins.resolve(catalogue(), self.placement.store.wholes.has_stored)
             if pins.records is not None:
                 self._pins_are_known.set()
                 if self.placement:
@@ -108,52 +120,82 @@ class Sync:
         if self._pins and self._pins.patterns:
             self._pins_may_differ.set()
 
-    async def _wait_for_pins(self, connection: Connection, placement: Placement) -> None:
+    def on_disk_news(self) -> None:
+        before = self._reported
+        self._report()
+        if self._watching and before and self._reported and before.disk != self._reported.disk:
+            self._watching.channel.post(Changed())  # That makes the watcher compare again.
+
+    def _begin(self, connection: Connection) -> Placement:
+        self._placed_bytes += self.placement.placed_bytes if self.placement else 0
+        self.placement = Placement(connection, self._progress, self._limits, self._buffer_bytes)
+        self.placement.on_pins_fitted = self._on_pins_fitted
+        self.placement.store.budget.keep_bytes = self._keep_bytes
+        return self.placement
+
+    def _apply_options(self, store: Store) -> None:
+        if self._max_cache is not None:
+            store.settings.set(max_bytes=None if self._max_cache == inf else int(self._max_cache))
+        if self._limits.window or self._limits.background:
+            store.settings.set_window(bool(self._limits.window))
+        store.wholes.trim()
+
+    async def _wait_for_pins(self, placement: Placement, pins: Pins) -> None:
         """Shares that were placed before the pins are known might only have to give way to them."""
-        if not (pins := self._pins):
-            return
-        pins.load(connection.cache)
+        await asyncio.to_thread(pins.load, placement.store.settings)
         if pins.patterns:
             self._pins_may_differ.set()
             await placement.declare()
             await wait_until_set(self._pins_are_known, _PINS_SECONDS)
         placement.pin(pins.records)
 
-    def _begin(self, connection: Connection) -> Placement:
-        self._placed_bytes += self.placement.placed_bytes if self.placement else 0
-        self.placement = Placement(connection, self._progress, self._limits, self._buffer_bytes)
-        self.placement.set_owner()
-        self._save_settings(connection)
-        return self.placement
+    def _on_pins_fitted(self, records: Records, fitting: int) -> None:
+        if self._pins:
+            self._pins.note_fitting(records, fitting)
+            self._report()
 
-    def _save_settings(self, connection: Connection) -> None:
-        settings = CacheSettings(connection.cache.folder)
-        if self._max_cache is not None:
-            settings.set_max_bytes(None if self._max_cache == inf else int(self._max_cache))
-        if self._limits.window or self._limits.background:
-            settings.set_window(bool(self._limits.window))
+    def _report(self) -> None:
+        if not (connection := self._watching) or not self.placement:
+            return
+        disk, unfit = self.placement.store.disk, self._pins.unfit if self._pins else []
+        cause = printable(disk.cause)[:MAX_CAUSE_LENGTH]
+        report = BoxReport(disk.state.value, cause, len(unfit), tuple(unfit[:PINS_NAMED]))
+        if report != self._reported and connection.welcome.level >= Since.BOX_REPORTS:
+            connection.send(report)
+        self._reported = report
 
     async def _watch(self, connection: Connection) -> None:
         placement, told = self._begin(connection), ("", 0)
+        self._watching, self._reported, self._has_loaded_pins = connection, None, False
         connection.closed.add_done_callback(lambda _: placement.client_plan.declared.clear())
-        with suppress(StorageError):  # The first pass meets the same trouble, and reports it.
-            await self._wait_for_pins(connection, placement)
         while True:
             connection.library_changed = False
             level, news = await self._one_pass(placement)
+            self._report()
             if (news, placement.placed_bytes) != told:
                 told = news, placement.placed_bytes
                 log.log(level, "%s", news)
+            if self._pins and self._pins.has_earlier_editions:
+                self._pins_may_differ.set()
             with suppress(TimeoutError):
                 async with asyncio.timeout(_RESYNC_SECONDS):
                     while not connection.library_changed:
                         await connection.step()
                 self.on_library_change()
-            self._save_settings(connection)
 
     async def _one_pass(self, placement: Placement) -> tuple[int, str]:
         """Places once. Returns a log level and a message that says how the cache stands."""
         try:
+            await placement.claim()
+        except DiskError as error:
+            self._completed, self._has_loaded_pins = None, False
+            await placement.declare()  # The server must learn that nothing is held just now.
+            return logging.WARNING, f"{error} Trying again later."
+        try:
+            await asyncio.to_thread(self._apply_options, placement.store)
+            if self._pins and not self._has_loaded_pins:
+                await self._wait_for_pins(placement, self._pins)
+            self._has_loaded_pins = True
             await placement.sync()
         except StorageError as error:
             self._completed = None
@@ -166,3 +208,17 @@ class Sync:
             lacking = format_size(placement.lacking_bytes)
             return logging.INFO, f"The cache holds {size}; the server can't send {lacking} yet."
         return logging.INFO, f"The cache is up to date ({size}); waiting for changes."
+
+
+def _check_within_limit(store: Store) -> None:
+    if (used := store.budget.used.disk) > (most := store.budget.max_bytes):
+        pinned = store.wholes.usage(Reason.PINNED).disk_bytes
+        cause = (
+            f"{format_size(pinned)} is pinned; `cacheclient run --pin` changes that"
+            if pinned
+            else "the rest can't be freed just now"
+        )
+        raise CodedCacheError(
+            f"The cache takes {format_size(used)}, above --max-cache {format_size(most)}, "
+            f"since {cause}."
+        )

@@ -9,8 +9,8 @@ from codedcache.system.progress import Progress
 def verify_cache(cache: CacheFolder, progress: Progress) -> dict[str, Any]:
     """Reads every pack, and drops what is damaged so that the next sync replaces it."""
     # The store loads numpy, which every other command would wait for if it were at the top.
+    from cacheclient.cache.folder import Reason
     from cacheclient.cache.store import open_store
-    from cacheclient.cache.wholes import Reason
 
     cache.check_exists()
     damaged, store = int(not cache.owner()), open_store(cache)

@@ -128,7 +128,7 @@ def _number_key(match: re.Match[str]) -> str:
 
 
 def _decode(name: bytes) -> str:
-    """As `names.as_text`, which this module lies below."""
+    """Repeats `names.as_text`, to avoid an import cycle."""
     return name.decode("utf-8", "surrogateescape")
 
 

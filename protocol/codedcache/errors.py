@@ -25,5 +25,9 @@ class StorageError(CodedCacheError):
     """A stored file is damaged or of an unknown version, or the disk refused a write."""
 
 
+class DiskError(StorageError):
+    """The system refused a read or a write. Trying again later may succeed."""
+
+
 class Disconnected(CodedCacheError):
     """The connection failed or ended. Connecting again may succeed."""

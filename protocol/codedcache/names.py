@@ -2,10 +2,11 @@
 
 import re
 import unicodedata
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from fnmatch import translate
-from itertools import islice
+from functools import lru_cache
+from itertools import accumulate, islice
 
 from codedcache.collation import fold
 from codedcache.errors import ProtocolError
@@ -20,6 +21,8 @@ _NEIGHBOURS = 1000
 comparing it with all of a large library is too slow."""
 _COMPARED_BYTES = 100
 """Only this much of a name's end is compared, since the cost grows with the square of it."""
+_PATTERNS_KEPT = 2048
+"""Pins are looked up at each change to the library, and compiling one takes 0.3 ms."""
 _BATCH = 1000
 """This many names are searched as one string, which is far quicker than one by one."""
 
@@ -62,6 +65,31 @@ def select(names: Sequence[bytes], demand: bytes) -> Sequence[bytes]:
     return []
 
 
+def select_each(names: Sequence[bytes], demands: Sequence[bytes]) -> list[Sequence[bytes]]:
+    """What `select` gives for each demand. A thousand patterns cost little more than ten."""
+    index = _JoinedNames(names) if any(map(_is_pattern, demands)) else None
+    return [
+        next(filter(None, (_select(names, each, index) for each in _spellings(demand))), [])
+        for demand in demands
+    ]
+
+
+class _JoinedNames:
+    """Finds the names that have some bytes in them, far quicker than a pattern can."""
+
+    def __init__(self, names: Sequence[bytes]) -> None:
+        self._names = names
+        self._joined = b"\0".join(names)
+        self._starts = list(accumulate((len(name) + 1 for name in names), initial=0))
+
+    def containing(self, part: bytes) -> Iterator[bytes]:
+        start = 0
+        while (found := self._joined.find(part, start)) >= 0 and start < len(self._joined):
+            at = bisect_right(self._starts, found) - 1
+            yield self._names[at]
+            start = self._starts[at + 1]
+
+
 def spelling(names: Sequence[bytes], demand: bytes) -> bytes:
     """The form of the demand by which `select` finds something, or else the demand itself."""
     return next((each for each in _spellings(demand) if _select(names, each)), demand)
@@ -77,7 +105,9 @@ def _spellings(demand: bytes) -> list[bytes]:
     return list(dict.fromkeys(spellings))
 
 
-def _select(names: Sequence[bytes], demand: bytes) -> Sequence[bytes]:
+def _select(
+    names: Sequence[bytes], demand: bytes, index: _JoinedNames | None = None
+) -> Sequence[bytes]:
     if not demand:
         return names
     at = bisect_left(names, demand)
@@ -87,7 +117,13 @@ def _select(names: Sequence[bytes], demand: bytes) -> Sequence[bytes]:
     inside = names[bisect_left(names, demand + b"/") : bisect_left(names, demand + b"0")]
     if inside or not _is_pattern(demand):
         return inside
-    return list(filter(_pattern(demand), names))
+    # Only the names that have the pattern's plain parts need to be tried against it.
+    parts = re.split(rb"[*?]", demand.partition(b"[")[0])
+    first = bisect_left(names, parts[0])
+    end = bisect_right(names, parts[0], first, key=lambda name: name[: len(parts[0])])
+    if index and end - first > _BATCH:
+        return list(filter(_pattern(demand), index.containing(max(parts, key=len))))
+    return list(filter(_pattern(demand), names[first:end]))
 
 
 def _is_pattern(demand: bytes) -> bool:
@@ -95,6 +131,7 @@ def _is_pattern(demand: bytes) -> bool:
     return within_limits and re.search(rb"[*?[]", demand) is not None
 
 
+@lru_cache(_PATTERNS_KEPT)
 def _pattern(demand: bytes) -> Callable[[bytes], bool]:
     """As in a shell, but `*` also crosses folders. A folder that matches brings its files."""
     text = as_text(demand)

@@ -52,13 +52,9 @@ def read_table(data: bytes, is_heading: Callable[[list[str]], bool]) -> Table:
 
     Raises UsageError, naming the line where there is one.
     """
-    if len(data) > MAX_FILE_BYTES:
-        raise UsageError(f"The file is over {MAX_FILE_BYTES >> 20} MiB, too large for a table.")
     text = table_text(data)
-    if text is None:
-        raise UsageError("The file is not text; save the table as CSV.")
     separator = _separator_of(text)
-    rows = list(_rows(text, separator, is_heading))
+    rows = list(table_rows(text, separator, is_heading))
     for at, heading in enumerate(rows[: _MAX_TITLE_ROWS + 1]):
         if is_heading(heading.cells):
             body = [row for row in rows[at + 1 :] if row.cells != heading.cells]
@@ -69,10 +65,13 @@ def read_table(data: bytes, is_heading: Callable[[list[str]], bool]) -> Table:
     return Table(separator, rows[:start], None, body)
 
 
-def table_text(data: bytes) -> str | None:
+def table_text(data: bytes) -> str:
     """A file's text, without the invisible marks that pasting and joining files leave in it."""
-    text = decode(data)
-    return text and text.replace("\ufeff", "").replace("\u200b", "")
+    if len(data) > MAX_FILE_BYTES:
+        raise UsageError(f"The file is over {MAX_FILE_BYTES >> 20} MiB, too large for a table.")
+    if (text := decode(data)) is None:
+        raise UsageError("The file is not text; save the table as CSV.")
+    return text.replace("\ufeff", "").replace("\u200b", "")
 
 
 def is_remark(line: str) -> bool:
@@ -103,6 +102,12 @@ def heading_kind(cell: str, kinds: Mapping[str, Sequence[str]]) -> str | None:
     return found[0] if found and None not in found else None
 
 
+def columns_of(found: Sequence[str | None], *kinds: str) -> list[int]:
+    """Given each column's kind, the columns of the first of these kinds that any has."""
+    best = next((kind for kind in kinds if kind in found), None)
+    return [column for column, kind in enumerate(found) if best and kind == best]
+
+
 def _trimmed(cells: list[str]) -> list[str]:
     cells = [cell.strip() for cell in cells]
     while cells and not cells[-1]:
@@ -127,7 +132,9 @@ def _separator_of(text: str) -> str:
     return space if lines_split(space) > 2 * lines_split(best) + bool(lines_split(best)) else best
 
 
-def _rows(text: str, separator: str, is_heading: Callable[[list[str]], bool]) -> Iterator[TableRow]:
+def table_rows(
+    text: str, separator: str, is_heading: Callable[[list[str]], bool] = lambda _: False
+) -> Iterator[TableRow]:
     """The rows that are not remarks, empty or Markdown's rules."""
     lines = enumerate(io.StringIO(text), 1)
     for number, line in lines:

@@ -3,10 +3,8 @@
 import asyncio
 import json
 import logging
-import time
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
-from functools import partial
 from math import inf
 from pathlib import Path
 from typing import Any, Self
@@ -45,6 +43,7 @@ from codedcache.errors import CodedCacheError, StorageError, UsageError
 from codedcache.scheduling.policy import RoundLimits
 from codedcache.scheduling.scheduler import Scheduler
 from codedcache.system.accepting import accept_forever
+from codedcache.system.age import AgeReading
 from codedcache.system.files import explained
 from codedcache.system.progress import Progress
 from codedcache.system.waiting import cancel_and_wait
@@ -140,8 +139,9 @@ class Server:
         self._plan = plan = stored.plan
         id_count = plan.K + (settings.extra_clients or 0)
         min_clients = plan.K if settings.min_clients is None else settings.min_clients
-        if not 1 <= min_clients <= id_count:
-            raise UsageError(f"--min-clients must be from 1 to {id_count}, not {min_clients}.")
+        if popularity:
+            counts = {names.as_text(name): count for name, count in popularity.items()}
+            state.update("popularity", {"counts": counts})
         log.info("Plan: %s.", describe_scheme(plan))
         port, self.local = listening.getsockname()[1], network.local
         startup.save_address(network, port, settings, state)
@@ -265,7 +265,7 @@ class Server:
         if not (path := self._settings.popularity):
             return {}
         try:
-            counts = read_popularity(Path(path), sizes)
+            return read_popularity(Path(path), sizes)
         except UsageError as error:
             if path != remembered.get("popularity") or not (
                 record := self._state.read_if_intact("popularity")
@@ -274,10 +274,6 @@ class Server:
             if sizes:
                 log.warning("%s Its counts from the last start are used.", error)
             return stored_counts(record)
-        self._state.update(
-            "popularity", {"counts": {names.as_text(name): n for name, n in counts.items()}}
-        )
-        return counts
 
     def _choose_plan(
         self, sizes: Mapping[bytes, int], popularity: Mapping[bytes, float]
@@ -291,10 +287,12 @@ class Server:
     ) -> RankedLibrary:
         settings, segment_bytes = self._settings, stored.segment_bytes
         prefer, for_fleet = parse_patterns(settings.prefer), bool(settings.viewers)
-        read_requests = partial(self._state.read_if_intact, "requests")
+        requests = await asyncio.to_thread(self._state.read_if_intact, "requests") or {}
+        clock = AgeReading.resume(requests.get("clock"), requests.get("reviewed_at"))
         ranking = await asyncio.to_thread(
-            lambda: Ranking(prefer, popularity, read_requests(), time.time(), for_fleet)
+            Ranking, prefer, popularity, requests, clock.seconds, for_fleet
         )
+        del requests  # It can be as large as the library's index, which is loaded next.
         tiers_record = self._state.read_if_intact("tiers") if for_fleet else None
         self._tiers = await asyncio.to_thread(Tiers, stored, settings, popularity, tiers_record)
         index = Index(self._state.index_path, segment_bytes)
@@ -302,7 +300,7 @@ class Server:
             Library, self._root, index, segment_bytes, settings.settle
         )
         self._exit.callback(setattr, library, "stopping", True)  # Ends any hashing in a thread.
-        ranked_library = RankedLibrary(library, ranking, self._tiers)
+        ranked_library = RankedLibrary(library, ranking, self._tiers, clock)
         await ranked_library.follow()
         return ranked_library
 

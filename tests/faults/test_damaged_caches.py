@@ -25,7 +25,8 @@ async def test_damage_to_the_share_of_another_file_is_found_and_healed(rig, dama
     await rig.asked(0)
     damage(rig.cache(0) / pack)
     await rig.finish([join, await rig.join(1, "b")], ["a", "b"])
-    assert "cache is damaged" in join.err
+    # A pack that is simply gone may have been freed by another process, and is no sign of damage.
+    assert ("cache is damaged" in join.err) == (damage is not os.unlink)
     assert packs(rig.cache(0)) == healthy
 
 

@@ -11,6 +11,7 @@ import pytest
 
 from cacheclient.cache import hints
 from cacheclient.cache.client_plan import open_client_plan
+from cacheclient.cache.disk import Disk
 from cacheclient.cache.folder import CacheFolder
 from cacheclient.outputs.content import is_version
 from cacheclient.outputs.written import WriteRecord
@@ -80,11 +81,11 @@ def test_the_records_beside_a_cache(stored, monkeypatch):
     folder = stored.cache(CLIENT)
     (name, since), *_ = json.loads((folder / "surplus.json").read_text())["since"].items()
     monkeypatch.setattr("time.time", lambda: since + 100)
-    assert hints.ages(folder, [name]) == {name: 100}
-    assert (hints.CacheSettings(folder).max_bytes, hints.CacheSettings(folder).has_window) == (
-        1_000_000,
-        True,
-    )
+    # The record has no clock, so its ages go on from its latest entry, whatever the date.
+    assert hints.ages(Disk(folder), [name]) == {name: 0}
+    assert json.loads((folder / "surplus.json").read_text())["since"] == {name: since}
+    (settings := hints.CacheSettings(Disk(folder))).reload()
+    assert (settings.max_bytes, settings.has_window) == (1_000_000, True)
 
 
 def test_the_record_of_written_files(stored):

@@ -12,11 +12,9 @@ from pathlib import Path
 
 import pytest
 
-from cacheclient.cache.blocks import BlockFile
 from cacheclient.cache.client_plan import open_client_plan
-from cacheclient.cache.folder import CacheFolder
-from cacheclient.cache.hints import CacheSettings
-from cacheclient.cache.wholes import Reason
+from cacheclient.cache.folder import CacheFolder, Reason
+from cacheclient.cache.store import Store
 from cacheclient.catalogue.local import LocalCatalogue
 from cacheclient.connection.connection import Retry
 from cacheclient.outputs.unfinished import UnfinishedParts
@@ -122,24 +120,29 @@ async def test_shares_and_whole_segments_are_found_by(cache, source):
             assert reader.read(IDS[name]) == client_plan.share_of(LIBRARY[name])
 
 
+def open_loaded(cache):
+    (store := Store(cache)).refresh()
+    return store
+
+
 def test_the_cache_is_intact_and_remembers_its_pins(cache):
     result = verify_cache(cache, lambda *_: None)
     assert (result["damaged"], result["whole_segments"]) == (0, len(WHOLE))
     assert packs(cache.folder) == packs(SAMPLES / "cache")
-    assert CacheSettings(cache.folder).pins == ["c.bin"]
+    assert open_loaded(cache).settings.pins == ["c.bin"]
 
 
 def test_the_stored_ranked_list(cache):
-    blocks = BlockFile(cache, "ranked.sqlite")
-    records = read_ranked(_leaves(blocks, blocks.root), PLAN["segment_bytes"]).tolist()
+    blocks = Store(cache).ranked_blocks
+    records = read_ranked(_leaves(blocks, blocks[b""]), PLAN["segment_bytes"]).tolist()
     assert records[0] == (IDS["a.bin"], 1500)
     assert sorted(records) == sorted((IDS[name], len(data)) for name, data in LIBRARY.items())
 
 
 async def test_the_stored_catalogue_answers_without_a_server(cache):
-    catalogue = LocalCatalogue(cache, bytes.fromhex(cache.owner()[0]), Retry(), lambda: None)
+    catalogue = LocalCatalogue(Store(cache), bytes.fromhex(cache.owner()[0]), Retry(), lambda: None)
     try:
-        files = await catalogue.select([b""])
+        (files,) = await catalogue.select([b""])
         listing = await catalogue.browse(b"week-1", "", 0, 10)
         found = await catalogue.browse(b"", "LONG", 0, 10)
     finally:

@@ -1,9 +1,22 @@
 import random
+from fnmatch import fnmatchcase
+from unittest.mock import patch
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from codedcache.errors import ProtocolError
-from codedcache.names import MAX_NAME_BYTES, as_bytes, as_text, near, normalise, select, split_name
+from codedcache.names import (
+    MAX_NAME_BYTES,
+    as_bytes,
+    as_text,
+    near,
+    normalise,
+    select,
+    select_each,
+    split_name,
+)
 
 NAMES = sorted(
     b"a1.txt a[1].txt caf\xc3\xa9 films.txt films/one.mkv films/old/two.mkv films0 raw\xff".split()
@@ -127,3 +140,19 @@ def test_case_and_accents_are_suggested_anywhere_in_a_large_library(demand, mean
 
 def test_nothing_is_suggested_when_nothing_is_near():
     assert near(NAMES, b"zzzzzz") == near([], b"a") == []
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=300)
+@given(
+    st.sets(st.text("ab/.", min_size=1, max_size=5)),
+    st.lists(st.text("ab/*?[]", min_size=1, max_size=5), max_size=3),
+    st.sampled_from([0, 1000]),
+)
+def test_narrowing_a_pattern_by_its_plain_parts_loses_no_match(texts, patterns, batch):
+    listed, demands = sorted(map(str.encode, texts)), list(map(str.encode, patterns))
+    with patch("codedcache.names._BATCH", batch):
+        found = select_each(listed, demands)
+    for demand, chosen in zip(demands, found, strict=True):
+        inside = [name for name in listed if name.startswith(demand + b"/")]
+        matching = [x for x in listed if fnmatchcase(x, demand) or fnmatchcase(x, demand + b"/*")]
+        assert list(chosen) == ([demand] if demand in listed else inside or matching)

@@ -5,8 +5,8 @@ import logging
 import os
 import re
 import socket
-import sys
 from contextlib import suppress
+from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,18 @@ PLAN_AREA = re.compile(r"shares-[0-9a-f]{32}")
 _RECORD = "cache.json"
 
 
+class Reason(StrEnum):
+    """Why a whole segment is held, weakest first. Each is an area of the store."""
+
+    KEPT = "kept"  # It was read ahead or read, and goes when its space is needed.
+    TIER = "tier"  # The plan holds it whole.
+    PINNED = "pinned"
+
+
+LASTING = Reason.TIER, Reason.PINNED
+"""Segments that are held for these reasons are never evicted, and count in the plan's budget."""
+
+
 def plan_area(plan: dict[str, Any], client: int) -> str:
     """The name under which a client keeps its shares of that plan."""
     recipe = json.dumps([plan, client], sort_keys=True, separators=(",", ":"))
@@ -34,14 +46,6 @@ def plan_area(plan: dict[str, Any], client: int) -> str:
 def area_of(folder: str) -> str:
     """The area of a folder of packs, which is `packs/AREA/NUMBER`, or `AREA` in the flat format."""
     return folder.removeprefix(f"{PACKS}/").partition("/")[0]
-
-
-def give_to_owner(path: str) -> None:
-    """What root makes in a service account's cache must stay usable for that account."""
-    if sys.platform != "win32" and not os.geteuid():
-        with suppress(OSError):  # Some file systems have no owners.
-            parent = os.stat(os.path.dirname(path) or ".")
-            os.chown(path, parent.st_uid, parent.st_gid, follow_symlinks=False)
 
 
 def default_folder(fingerprint: bytes, client: int) -> Path:
@@ -84,20 +88,36 @@ class CacheFolder:
             raise CodedCacheError(
                 f"The cache {self.folder} belongs to {other}; "
                 "choose another --cache-dir, "
-                f"or delete {_RECORD}, {PACKS} and shares-* in that one."
+                f"or delete {_RECORD}, {PACKS} and shares-* in that one. "
+                "If that server was rebuilt, `cacheclient pair --take-over` keeps the cache."
             )
 
     def set_owner(self, fingerprint: bytes, client: int) -> None:
+        """Raises OSError."""
         if not self.owner():
             path, fields = self.folder / _RECORD, {"server": fingerprint.hex(), "client": client}
-            with files.explained(f"write to the cache {self.folder}"):
-                files.make_folder(self.folder, 0o700)
-                with suppress(FileExistsError):
-                    files.write_record(path, FORMAT, fields, replace=False)
-                if not self.owner():
-                    log.warning("%s was damaged, and is written again.", path)
-                    files.write_record(path, FORMAT, fields)
+            files.make_folder(self.folder, 0o700)
+            with suppress(FileExistsError):
+                files.write_record(path, FORMAT, fields, replace=False)
+            if not self.owner():
+                log.warning("%s was damaged, and is written again.", path)
+                files.write_record(path, FORMAT, fields)
         self.check_owner(fingerprint, client)
+
+    def take_over(self, replaced: bytes, fingerprint: bytes, client: int) -> None:
+        """Makes the cache of a server that was rebuilt that of its successor. Raises OSError.
+
+        Segments are named by their content, so whatever the new plan can use is used, and the rest
+        is surplus like any other.
+        """
+        if self.folder == default_folder(fingerprint, client) and not self.folder.exists():
+            for earlier in (default_caches(replaced, client) or default_caches(replaced, None))[:1]:
+                files.make_folder(self.folder.parent, 0o700)
+                earlier.folder.rename(self.folder)
+        if (record := self._record()) and record["server"] == replaced.hex():
+            fields = {"server": fingerprint.hex(), "client": client}
+            files.write_record(self.folder / _RECORD, record["format"], fields)
+            log.info("Taking over the cache of the server that this one replaces.")
 
     def check_exists(self) -> None:
         if not self._has_packs() and not (self.folder / _RECORD).exists():
@@ -133,5 +153,6 @@ class CacheFolder:
 
     def _has_packs(self) -> bool:
         with files.explained(f"read the cache {self.folder}"):
-            paths = [*self.folder.iterdir(), *self.folder.glob(f"{PACKS}/*")]
-        return any(PLAN_AREA.fullmatch(path.name) for path in paths)
+            areas = {path.name for path in self.folder.glob(f"{PACKS}/*")}
+            names = [*areas, *os.listdir(self.folder)]
+        return any(map(PLAN_AREA.fullmatch, names)) or not areas.isdisjoint(Reason)

@@ -5,22 +5,24 @@ held for one reason: the shares of one plan, or the whole segments that are pinn
 """
 
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
-from cacheclient.cache.database import Database
-from cacheclient.cache.folder import CacheFolder, area_of
+from cacheclient.cache.folder import area_of
 from cacheclient.cache.packs import PackEntry
 from cacheclient.cache.tables import (
     PACK_OF_ENTRY,
     SCHEMA,
     PackPath,
     PackRecord,
+    count_disk_bytes,
     folder_number,
     short_number,
     update_packs,
 )
+from cacheclient.database import Database, Schema
 from codedcache.segments import ID_BYTES
 
 VALUES_A_QUERY = 500
@@ -49,7 +51,7 @@ class PackLocation(NamedTuple):
 class Usage(NamedTuple):
     entries: int = 0
     data_bytes: int = 0  # Of the shares or segments alone.
-    disk_bytes: int = 0  # Of their packs.
+    disk_bytes: int = 0  # Of their packs, in whole blocks.
 
 
 class Folder(NamedTuple):
@@ -73,8 +75,19 @@ class StoreIndex(Database):
     The store and its parts share one.
     """
 
-    def __init__(self, cache: CacheFolder) -> None:
-        super().__init__(cache, "index.sqlite", SCHEMA)
+    def __init__(self, folder: Path, may_use: Callable[[], bool]) -> None:
+        super().__init__(folder / "index.sqlite", Schema(SCHEMA), may_use)
+
+    def count_in_blocks(self, block_bytes: int) -> bool:
+        """Returns whether the totals had been counted otherwise, as on another disk."""
+
+        def work(connection: sqlite3.Connection) -> None:
+            connection.execute(f"PRAGMA application_id = {block_bytes}")
+            count_disk_bytes(connection)
+
+        if differs := self.read((int,), "PRAGMA application_id") != [(block_bytes,)]:
+            self.write(work)
+        return differs
 
     def update(self, added: Sequence[PackRecord] = (), removed: Iterable[PackPath] = ()) -> None:
         """Records packs, in place of any of the same paths, and forgets others."""
@@ -162,25 +175,42 @@ class StoreIndex(Database):
         )
         return list(map(PackPath._make, self.read((str, str), sql, [area, count])))
 
-    def set_read_times(self, times: Mapping[bytes, float]) -> None:
+    def latest_read(self, area: str) -> float:
+        sql = (
+            "SELECT total(latest) FROM (SELECT max((SELECT max(read_at) FROM packs "
+            "WHERE folder = f.number AND read_at > 0)) AS latest FROM folders f WHERE area = ?)"
+        )
+        latest: float = self.read((float,), sql, [area])[0][0]
+        return latest
+
+    def mark_read(self, area: str, ids: Iterable[bytes]) -> None:
+        """Puts these after all others of the area, in this order. The date plays no part."""
         sql = (
             "UPDATE packs SET read_at = ? WHERE read_at > 0 AND number IN "
             "(SELECT pack FROM entries WHERE short_id = ?)"
         )
-        rows = [(moment, short_number(segment_id)) for segment_id, moment in times.items()]
+        rows = list(enumerate(map(short_number, ids), int(self.latest_read(area)) + 1))
         self.write(lambda connection: connection.executemany(sql, rows))
+
+    def newest_packs(self, count: int) -> list[PackPath]:
+        sql = (
+            "SELECT f.path, p.name FROM packs p CROSS JOIN folders f ON f.number = p.folder "
+            "ORDER BY p.number DESC LIMIT ?"
+        )
+        return list(map(PackPath._make, self.read((str, str), sql, [count])))
 
     def set_scanned(self, folder: str, mtime: int) -> None:
         """Also counts the folder's totals afresh, which mends them if they have rotted."""
 
         def work(connection: sqlite3.Connection) -> None:
             connection.execute(
-                "UPDATE folders SET scanned_mtime = ?, area = ?, (packs, disk_bytes) = "
-                "(SELECT count(*), total(size) FROM packs WHERE folder = folders.number), "
+                "UPDATE folders SET scanned_mtime = ?, area = ?, packs = "
+                "(SELECT count(*) FROM packs WHERE folder = folders.number), "
                 f"(entries, data_bytes) = (SELECT count(*), total(e.size) {_ENTRIES_OF_FOLDER}) "
                 "WHERE number = ?",
-                (mtime, area_of(folder), folder, folder_number(connection, folder)),
+                (mtime, area_of(folder), folder, number := folder_number(connection, folder)),
             )
+            count_disk_bytes(connection, number)
 
         self.write(work)
 

@@ -11,18 +11,22 @@ reason. Its packs lie in numbered folders.
 import errno
 import os
 import threading
-import time
-from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from itertools import count
+from typing import BinaryIO, TypeVar
 
 from cacheclient.cache import packs
 from cacheclient.cache.contents import Contents
-from cacheclient.cache.folder import PACKS, PLAN_AREA, CacheFolder, give_to_owner
+from cacheclient.cache.disk import Disk
+from cacheclient.cache.folder import PACKS, PLAN_AREA, CacheFolder, Reason
 from cacheclient.cache.index import StoreIndex
 from cacheclient.cache.packs import DamagedPack, Pack
 from cacheclient.cache.tables import PackPath, PackRecord
-from codedcache.system.files import explained, rename_over, write_file
+from codedcache.errors import StorageError
+from codedcache.system.files import give_to_owner, rename_over, write_file
+
+T = TypeVar("T")
 
 PACKS_A_FOLDER = 1000
 """A folder on FAT32 is full at 9,360 of our names, and exFAT searches one from its start."""
@@ -40,11 +44,17 @@ class PackFiles:
     Every method blocks. `lock` is for a caller whose change depends on what it has just read.
     """
 
-    def __init__(self, cache: CacheFolder, index: StoreIndex, contents: Contents) -> None:
+    def __init__(
+        self, cache: CacheFolder, disk: Disk, index: StoreIndex, contents: Contents
+    ) -> None:
+        self.disk = disk
+        self.block_bytes = 1  # Of the disk. The store sets it at each refresh.
+        self.has_found_damage = False  # Since the store last cleared this.
         self.lock = threading.RLock()
         self.index = index
         self.contents = contents
         self._cache = cache
+        self._left_out: set[PackPath] = set()  # They return to the index only if read in full.
         self._root = str(cache.folder)
         self._may_be_flat = True  # In the layout of 1.1, a plan's packs are in one folder.
         self._filling: dict[str, tuple[str, int]] = {}  # By area, a folder and its free slots.
@@ -53,18 +63,13 @@ class PackFiles:
         """The path of a folder or a pack, for the operating system."""
         return os.path.join(self._root, *parts)
 
-    def reading(self) -> AbstractContextManager[None]:
-        return explained(f"read the cache {self._root}")
-
-    def writing(self) -> AbstractContextManager[None]:
-        return explained(f"write to the cache {self._root}")
-
     def write(self, area: str, new: Iterable[Pack], replaced: Sequence[PackPath] = ()) -> None:
         """Writes packs, and then removes those that they replace."""
         added, removed = [], []
         with self.lock:
             try:
-                with self.writing():
+                with self.disk.writing():
+                    read_at = self._next_read(area)
                     for name, entries, parts in new:
                         path = PackPath(self._next_folder(area), name)
                         try:
@@ -72,8 +77,8 @@ class PackFiles:
                         except FileNotFoundError:
                             self._make_folder(path.folder)
                             write_file(self.on_disk(*path), *parts, durable=False)
-                        read_at = time.time() if packs.is_whole(name) else 0
-                        added.append(PackRecord(path, entries, read_at))
+                        added.append(PackRecord(path, entries, read_at * packs.is_whole(name)))
+                        self.disk.note_write()
                     for path in set(replaced).difference(record.path for record in added):
                         with suppress(FileNotFoundError, NotADirectoryError):
                             os.unlink(self.on_disk(*path))
@@ -82,23 +87,59 @@ class PackFiles:
                 self.record(added, removed)
 
     def remove(self, paths: Sequence[PackPath]) -> None:
-        self.write(area="", new=(), replaced=paths)
+        if paths:
+            self.write(area="", new=(), replaced=paths)
 
-    def move(self, paths: Iterable[PackPath], area: str) -> None:
+    def read(self, path: PackPath, parse: Callable[[str, BinaryIO], T]) -> T | None:
+        """None if the pack is gone. Raises DamagedPack, or StorageError if it may be intact."""
+        with self.disk.reading():
+            try:
+                with open(self.on_disk(*path), "rb") as file:
+                    return parse(path.name, file)
+            except (FileNotFoundError, NotADirectoryError, ValueError):
+                self.disk.require()
+                return None
+            except OSError as error:
+                if is_damage(error) and self.disk.is_present():
+                    raise DamagedPack(f"The pack {path.name} can't be read.") from error
+                raise
+
+    def drop_damaged(self, path: PackPath, area: str = "", intact: Iterable[Pack] = ()) -> None:
+        """Replaces a damaged pack with what is intact in it. A failing disk may refuse that."""
+        self.has_found_damage = True
+        try:
+            self.write(area, intact, [path])
+        except StorageError:
+            self.leave_out(path)
+
+    def leave_out(self, path: PackPath) -> None:
+        """The pack stays on the disk, and counts as absent for as long as it can't be read."""
+        with self.lock:
+            if self.disk.is_present():
+                self._left_out.add(path)
+                self.record(removed=[path])
+
+    def cost(self, pack_bytes: packs.Bytes) -> packs.Bytes:
+        return packs.in_blocks(pack_bytes, self.block_bytes)
+
+    def move(self, paths: Sequence[PackPath], area: str) -> None:
         """Renames packs into the numbered folders of an area."""
+        if not paths:
+            return
         added, removed = [], []
         with self.lock:
             try:
-                with self.writing():
+                with self.disk.writing():
+                    read_at = self._next_read(area)
                     for path in paths:
                         entries = self.index.entries(path)
                         target = PackPath(self._next_folder(area), path.name)
                         self._make_folder(target.folder)
                         with suppress(FileNotFoundError):
                             rename_over(self.on_disk(*path), self.on_disk(*target))
-                            read_at = time.time() if packs.is_whole(path.name) else 0
                             if entries:
-                                added.append(PackRecord(target, entries, read_at))
+                                is_whole = packs.is_whole(path.name)
+                                added.append(PackRecord(target, entries, read_at * is_whole))
                         removed.append(path)
             finally:
                 self.record(added, removed)
@@ -114,12 +155,20 @@ class PackFiles:
         status = os.stat(self.on_disk(*path))
         if status.st_size != packs.size_in_name(path.name):
             raise DamagedPack(f"The pack {path.name} has the wrong size.")
+        if path in self._left_out:
+            with open(self.on_disk(*path), "rb") as file:
+                packs.check_content(path.name, file)
+            self._left_out.discard(path)
         if (entries := packs.entries_in_name(path.name)) is None:
             with open(self.on_disk(*path), "rb") as file:
                 entries = packs.read_entries(path.name, file)
         # A time of 0 stands for a pack of shares, so that of a whole segment is at least 1.
         read_at = max(1, status.st_mtime) if packs.is_whole(path.name) else 0
         return PackRecord(path, entries, read_at)
+
+    def _next_read(self, area: str) -> float:
+        """Only kept segments are evicted, so only they need a place in the order of use."""
+        return 1 + (self.index.latest_read(area) if area == Reason.KEPT else 0)
 
     def _next_folder(self, area: str) -> str:
         """Takes a slot for one pack. Folders that have half emptied are filled again."""

@@ -106,6 +106,11 @@ def whole_pack_bytes(segment_size: Bytes) -> Bytes:
     return segment_size + _CHECKSUM_BYTES * -(-segment_size // BLOCK_BYTES)
 
 
+def in_blocks(size: Bytes, block_bytes: int) -> Bytes:
+    """What a file of that size takes on a disk."""
+    return -(-size // block_bytes) * block_bytes
+
+
 def pack_whole(segment_id: bytes, data: Buffer) -> Pack:
     view = memoryview(data)
     parts: list[Buffer] = []
@@ -135,6 +140,14 @@ def read_range(name: str, file: BinaryIO, start: int, stop: int) -> bytes:
         parts.append(block[max(0, start - at) : stop - at])
         stored = stored[_STORED_BLOCK_BYTES:]
     return b"".join(parts)
+
+
+def check_content(name: str, file: BinaryIO) -> None:
+    """Reads all of a pack. Raises DamagedPack."""
+    if is_whole(name):
+        read_range(name, file, 0, size_in_name(name))
+    elif not (intact := read_intact(name, file)) or pack_shares(intact).name != name:
+        raise DamagedPack(f"A share in the pack {name} is damaged.")
 
 
 def _checksum(label: bytes, data: Buffer) -> bytes:

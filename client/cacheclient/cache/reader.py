@@ -7,9 +7,9 @@ from contextlib import ExitStack, suppress
 from io import FileIO
 
 from cacheclient.cache import packs
+from cacheclient.cache.folder import Reason
 from cacheclient.cache.index import PackLocation
 from cacheclient.cache.store import STEP_SECONDS, Store
-from cacheclient.cache.wholes import Reason
 from codedcache.errors import StorageError
 from codedcache.segments import MAX_SEGMENT_BYTES, SHORT_ID_BYTES, Buffer
 

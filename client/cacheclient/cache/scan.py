@@ -42,7 +42,7 @@ class Scanner:
         self.damaged, self.trouble = set(), None
         scanned = {folder.path: folder.scanned_mtime for folder in self._index.folders()}
         present = self._folders()
-        turn, last_turn = int(time.time() // _REREAD_SECONDS), self._turn
+        turn, last_turn = int(time.monotonic() // _REREAD_SECONDS), self._turn
         self._turn = turn
         for number, folder in enumerate(present):
             with suppress(FileNotFoundError, NotADirectoryError):
@@ -103,6 +103,7 @@ class Scanner:
             except FileNotFoundError:
                 removed.append(PackPath(folder, name))
             except (OSError, DamagedPack) as error:
+                self._files.disk.require()
                 if is_damage(error):
                     self.damaged.add(PackPath(folder, name))
                     removed.append(PackPath(folder, name))
@@ -115,7 +116,9 @@ class Scanner:
     def _forget_absent(self, folder: str) -> Iterator[None]:
         names = self._index.names(folder)
         while page := [PackPath(folder, name) for name in islice(names, VALUES_A_QUERY)]:
-            self._files.record(removed=[path for path in page if self._is_absent(path)])
+            absent = [path for path in page if self._is_absent(path)]
+            self._files.disk.require()
+            self._files.record(removed=absent)
             yield
 
     def _is_absent(self, path: PackPath) -> bool:
@@ -130,5 +133,5 @@ class Scanner:
     def _remove_if_abandoned(self, folder: str, name: str) -> None:
         with suppress(OSError):
             path = self._files.on_disk(folder, name)
-            if time.time() - os.stat(path).st_mtime > _SETTLED_SECONDS:
+            if abs(time.time() - os.stat(path).st_mtime) > _SETTLED_SECONDS:
                 os.unlink(path)

@@ -1,6 +1,7 @@
 """The shares of one plan in the store."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from cacheclient.cache import packs
 from cacheclient.cache.id_set import Mask, Prefixes, prefixes_of
 from cacheclient.cache.index import VALUES_A_QUERY, PackLocation, Usage
-from cacheclient.cache.pack_files import PackFiles, is_damage
+from cacheclient.cache.pack_files import PackFiles
 from cacheclient.cache.packs import SHARES_A_PACK, DamagedPack
 from cacheclient.cache.tables import PackPath, PackRecord
 from codedcache.segments import ID_BYTES, Buffer, digest
@@ -79,12 +80,17 @@ class PlanShares:
         """Reads a pack, drops what is damaged in it, and returns those ids."""
         with self._files.lock:
             recorded = self._index.entries(path)
-            intact = self._read_intact(path)
+            try:
+                if (intact := self._files.read(path, packs.read_intact)) is None:
+                    self._files.record(removed=[path])
+                    return {entry.segment_id for entry in recorded}
+            except DamagedPack:
+                intact = []
             if intact and (pack := packs.pack_shares(intact)).name == path.name:
                 if pack.entries != recorded:  # The pack is sound, so the index has rotted.
                     self._files.record([PackRecord(path, pack.entries)])
                 return set()
-            self._files.write(self.area, [packs.pack_shares(intact)] if intact else [], [path])
+            self._files.drop_damaged(path, self.area, [packs.pack_shares(intact)] if intact else [])
             return {entry.segment_id for entry in recorded} - {share.id for share in intact}
 
     def paths(self) -> Iterator[PackPath]:
@@ -99,7 +105,7 @@ class PlanShares:
             for path in page:
                 if freed < size:
                     chosen.append(path)
-                    freed += packs.size_in_name(path.name)
+                    freed += self._files.cost(packs.size_in_name(path.name))
             self._files.remove(chosen)
         return freed
 
@@ -109,16 +115,9 @@ class PlanShares:
         self._files.write(self.area, [packs.pack_shares(staying)] if staying else [], [path])
 
     def _read_intact(self, path: PackPath) -> list[Share]:
-        with self._files.reading():
-            try:
-                with open(self._files.on_disk(*path), "rb") as file:
-                    return packs.read_intact(path.name, file)
-            except (FileNotFoundError, NotADirectoryError, ValueError):
-                return []
-            except (OSError, DamagedPack) as error:
-                if not is_damage(error):
-                    raise
-                return []
+        with suppress(DamagedPack):
+            return self._files.read(path, packs.read_intact) or []
+        return []
 
 
 def _only_id(path: PackPath) -> bytes | None:

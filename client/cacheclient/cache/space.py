@@ -1,7 +1,6 @@
-"""How much the plan may hold in a cache, and making space for it.
+"""Storing what the plan wants within its budget, and making space for it.
 
-Something is freed for space only as another takes its place. Sizes here are those of packs, so they
-count each share's row in its table. Kept segments get only what the plan leaves.
+Something is freed for space only as another takes its place.
 """
 
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -11,41 +10,37 @@ from math import inf
 import numpy as np
 
 from cacheclient.cache import packs
-from cacheclient.cache.hints import CacheSettings
+from cacheclient.cache.budget import Cost
+from cacheclient.cache.folder import LASTING, Reason
 from cacheclient.cache.id_set import PREFIX_BYTES, Prefixes
 from cacheclient.cache.index import PackLocation
-from cacheclient.cache.packs import Bytes
+from cacheclient.cache.packs import SHARES_A_PACK
 from cacheclient.cache.shares import PlanShares
 from cacheclient.cache.store import Store
-from cacheclient.cache.wholes import Reason
 from codedcache.errors import StorageError
 from codedcache.segments import Buffer, Segment
 from codedcache.wire.messages import Share
 
-_PADDING = 1.01
-"""A column's rows of a segment can be a little more than its share, since the last are padded."""
 _LOOKED_UP_AT_ONCE = 64
 """Spare segments are found in the index this many at a time; mostly the first is enough."""
 _CUT_BYTES = 256 << 10
 """Small shares that are cut from whole segments go into packs of about this size."""
 
 
-def on_disk(share_bytes: Bytes, count: int = 1) -> Bytes:
-    return share_bytes + packs.OVERHEAD * count
+class OverBudget(StorageError):
+    """What was to be stored does not fit under `--max-cache`, and nothing is left to give way."""
 
 
 class Space:
-    """Owns the plan's limit, and the order in which what is surplus gives way.
+    """Owns the order in which what is surplus gives way.
 
-    Placement sets both, and it and the decoder store shares through it. The methods block.
+    Placement sets that order, and it and the decoder store shares through it. The methods block.
     """
 
     def __init__(self, store: Store, shares: PlanShares, cut: Callable[[Buffer], bytes]) -> None:
         """`cut` gives the share of a whole segment."""
-        self.limit: float = 0  # In bytes. Nothing is stored until it has been measured.
-        self.cause = ""  # What sets the limit, if it is not the server's budget.
-        self.cap: float = inf  # What the limit would be on a disk without end.
         self._store = store
+        self._budget = store.budget
         self._shares = shares
         self._wholes = store.wholes
         self._cut = cut
@@ -54,27 +49,12 @@ class Space:
         self._lock = store.files.lock
 
     @property
-    def used(self) -> int:
-        return self._store.disk_bytes()
-
-    @property
     def is_full(self) -> bool:
-        return self.used >= self.limit
+        return self._budget.excess(self._budget.limit) >= 0
 
     def earlier_plans(self) -> list[str]:
         """Their areas. They are kept so that going back to one of them costs nothing."""
         return [area for area in self._store.plan_areas() if area != self._shares.area]
-
-    def measure(self, budget: int, shares: int, reserve: int = 0) -> None:
-        """`budget` is the server's, or -1, for that many shares. `reserve` is needed elsewhere."""
-        with self._lock:
-            limits = {"": inf if budget < 0 else on_disk(int(_PADDING * budget), shares)}
-            if (most := CacheSettings(self._store.cache.folder).max_bytes) is not None:
-                limits["--max-cache"] = most
-            self.cap = min(limits.values())
-            limits["its disk"] = self._store.disk_limit(reserve)
-            self.cause = min(limits, key=limits.__getitem__)
-            self.limit = limits[self.cause]
 
     def offer(self, spare: Prefixes, needlessly_whole: Prefixes) -> None:
         """When space is needed, earlier plans go, and then `spare` in this order.
@@ -87,31 +67,43 @@ class Space:
     def place(self, shares: Sequence[Share]) -> None:
         """Stores wanted shares, and frees others for them if need be."""
         with self._lock:
-            self._free_for(_size(shares := self._absent(shares)))
+            self._free_for(self._cost_of(shares := self._absent(shares)))
             self._add(shares)
 
     def place_whole(self, segments: Sequence[tuple[Segment, Buffer]], reason: Reason) -> None:
         """As `place`. The shares of these segments are needless then, and are freed."""
         with self._lock:
             ids = [segment.id for segment, _ in segments]
-            size = sum(packs.whole_pack_bytes(segment.size) for segment, _ in segments)
-            self._free_for(size - sum(share.size for share in self._shares.locate(ids)))
-            self._wholes.give_way(size)
+            sizes = [
+                each.size for each, _ in segments if self._wholes.reason(each.id) not in LASTING
+            ]
+            cost, shares = (
+                Cost(sum(sizes), sum(map(self._wholes.cost, sizes))),
+                list(self._shares.locate(ids)),
+            )
+            self._free_for(
+                cost.minus(Cost(sum(x.size for x in shares), sum(map(self._freed_by, shares))))
+            )
+            self._wholes.give_way(cost.disk)
             self._wholes.put(segments, reason)
             self._shares.discard(ids)
 
     def adopt(self, prefixes: Prefixes, reason: Reason) -> None:
         """As `place_whole`, for segments that are here whole already, for another reason."""
         with self._lock:
-            before, ids = self.used, [each.segment_id for each in self._locate(prefixes, Reason)]
+            before, ids = (
+                self._budget.used,
+                [each.segment_id for each in self._locate(prefixes, Reason)],
+            )
             self._wholes.set_reason(ids, reason)
             self._shares.discard(ids)
-            self.free(min(self.used - before, self.used - self.limit))
+            self.free_down_to(Cost(*map(max, before, self._budget.limit)))
 
     def keep(self, shares: Sequence[Share]) -> None:
         """Stores shares that came for free, if there is space for them as things are."""
         with self._lock, suppress(StorageError):
-            if self.used + _size(shares := self._absent(shares)) <= self.limit:
+            cost = self._cost_of(shares := self._absent(shares))
+            if self._budget.excess(self._budget.limit, cost) <= 0:
                 self._add(shares)
 
     def cut_shares(self, ids: Iterable[bytes]) -> None:
@@ -142,17 +134,16 @@ class Space:
             self._shares.discard(ids)
             self._wholes.discard(x for x in ids if self._wholes.reason(x) is Reason.TIER)
 
-    def free(self, size: float) -> None:
-        """Frees at least this many bytes of what has been offered, or all of it."""
-        if size <= 0:
-            return
+    def free_down_to(self, limit: Cost) -> None:
+        """Frees what has been offered until the plan is within that limit, or all of it."""
         with self._lock:
-            goal = self.used - size
             for area in self.earlier_plans():
-                self._store.shares(area).free_packs(self.used - goal)
-            while self.used > goal and len(self._spare):
-                self.release(self._take_spare(self.used - goal))
-            while self.used > goal and len(whole := self._needlessly_whole):
+                while (excess := self._budget.excess(limit)) > 0:
+                    if not self._store.shares(area).free_packs(excess):
+                        break
+            while (excess := self._budget.excess(limit)) > 0 and len(self._spare):
+                self.release(self._take_spare(excess))
+            while self._budget.excess(limit) > 0 and len(whole := self._needlessly_whole):
                 self._needlessly_whole = whole[1:]
                 for location in self._locate(whole[:1], [Reason.TIER]):
                     self.move_down(location.segment_id)
@@ -167,7 +158,7 @@ class Space:
             page, taken = self._spare[:_LOOKED_UP_AT_ONCE], _LOOKED_UP_AT_ONCE
             for location in self._locate(page, self._areas):
                 ids.append(location.segment_id)
-                if (size := size - on_disk(location.size)) <= 0:
+                if (size := size - self._freed_by(location)) <= 0:
                     taken = 1 + page.tolist().index(int.from_bytes(ids[-1][:PREFIX_BYTES]))
                     break
             self._spare = self._spare[taken:]
@@ -180,17 +171,34 @@ class Space:
         found = {each.segment_id[:PREFIX_BYTES]: each for each in locations if each.area in areas}
         return [found[start] for start in starts if start in found]
 
-    def _free_for(self, size: int) -> None:
-        self.free(min(size, self.used + size - self.limit))
+    def _free_for(self, coming: Cost) -> None:
+        """A plan that is past its limit already frees only as much as is coming."""
+        budget = self._budget
+        self.free_down_to(Cost(*map(max, budget.used, budget.limit)).minus(coming))
+        if coming.disk > 0 and budget.used.disk + coming.disk > budget.max_bytes:
+            self.free_down_to(Cost(inf, budget.max_bytes - coming.disk))
+            if budget.used.disk + coming.disk > budget.max_bytes:
+                raise OverBudget("The cache has reached --max-cache.")
+
+    def _cost_of(self, shares: Sequence[Share]) -> Cost:
+        sizes = [len(share.data) for share in shares]
+        groups = (sizes[at : at + SHARES_A_PACK] for at in range(0, len(sizes), SHARES_A_PACK))
+        pack_bytes = (sum(group) + packs.OVERHEAD * len(group) for group in groups)
+        return Cost(sum(sizes), sum(map(self._store.files.cost, pack_bytes)))
+
+    def _freed_by(self, location: PackLocation) -> int:
+        """Taking a share out of a pack of many frees about its own size."""
+        is_alone = not location.name.endswith(".many")
+        return (
+            self._store.files.cost(packs.size_in_name(location.name))
+            if is_alone
+            else location.size + 1
+        )
 
     def _absent(self, shares: Sequence[Share]) -> list[Share]:
         return [share for share in shares if share.id not in self._shares]
 
     def _add(self, shares: Sequence[Share]) -> None:
         if shares:
-            self._wholes.give_way(_size(shares))
+            self._wholes.give_way(self._cost_of(shares).disk)
             self._shares.add(shares)
-
-
-def _size(shares: Sequence[Share]) -> int:
-    return on_disk(sum(len(share.data) for share in shares), len(shares))

@@ -1,7 +1,5 @@
 """A cache's data and index on disk, as one object for all the threads of a process."""
 
-import asyncio
-import logging
 import os
 import shutil
 import threading
@@ -12,9 +10,12 @@ from math import inf
 from pathlib import Path
 from weakref import WeakValueDictionary
 
-from cacheclient.cache import packs
+from cacheclient.cache import mounts, packs
+from cacheclient.cache.blobs import BlockFile
+from cacheclient.cache.budget import Budget
 from cacheclient.cache.contents import Contents
-from cacheclient.cache.folder import PACKS, PLAN_AREA, CacheFolder
+from cacheclient.cache.disk import Disk
+from cacheclient.cache.folder import LASTING, PACKS, PLAN_AREA, CacheFolder, Reason
 from cacheclient.cache.hints import CacheSettings
 from cacheclient.cache.id_set import Mask, prefixes_of
 from cacheclient.cache.index import StoreIndex
@@ -23,20 +24,15 @@ from cacheclient.cache.pack_files import PackFiles
 from cacheclient.cache.scan import Scanner
 from cacheclient.cache.shares import PlanShares
 from cacheclient.cache.tables import PackPath
-from cacheclient.cache.wholes import LASTING, Reason, WholeSegments
+from cacheclient.cache.wholes import WholeSegments
 from codedcache.errors import StorageError
 from codedcache.segments import Buffer
-from codedcache.system.files import disk_space
+from codedcache.system.files import block_bytes
 from codedcache.system.progress import Progress
-
-log = logging.getLogger(__name__)
+from codedcache.wire.messages import DiskState
 
 STEP_SECONDS = 0.5
 """Long work is done in steps of this length, so that a process which is told to stop soon does."""
-_REFRESH_SECONDS = 30
-"""A crash loses at most this many seconds of last-read times."""
-_LEFT_FREE_BYTES, _LEFT_FREE_FRACTION = 10**9, 0.05
-"""A cache leaves the smaller of these free on its disk, for everything else on the machine."""
 
 _in_use: WeakValueDictionary[Path, "Store"] = WeakValueDictionary()
 
@@ -45,21 +41,41 @@ class Store:
     """Owns a cache's packs and index. It needs no server, and touches no disk until it is used.
 
     `wholes` has the whole segments, and `shares(area)` the shares of a plan. `holds`, `mask` and
-    `disk_bytes` answer from memory, as of the last refresh or change. The other methods block.
+    `cached_bytes` answer from memory, as of the last refresh or change. The other methods block.
     """
 
     def __init__(self, cache: CacheFolder) -> None:
         self.cache = cache
-        self.index = StoreIndex(cache)
+        self.disk = Disk(cache.folder)
+        self.settings = CacheSettings(self.disk)
+        self.index = StoreIndex(cache.folder, self._is_usable)
+        self.ranked_blocks = BlockFile(cache.folder / "ranked.sqlite", self._is_usable)
         self.contents = Contents(self.index)
-        self.files = PackFiles(cache, self.index, self.contents)
-        self.wholes = WholeSegments(self.files, self._space_for_kept, self.catch_up)
+        self.budget = Budget(self.disk, self.contents, self.settings)
+        self.files = PackFiles(cache, self.disk, self.index, self.contents)
+        self.wholes = WholeSegments(self.files, self.budget, self.catch_up)
         self._plan_areas: tuple[str, ...] = ()  # That of the current plan, once it is known.
         self._held_areas: tuple[str, ...] = tuple(Reason)
         self._scanner = Scanner(self.files, list(Reason))
         self._scan: Iterator[None] | None = None  # The one that is under way.
         self._scanned_generation: int | None = None  # Of the index, at the last complete scan.
         self._scan_lock = threading.Lock()
+
+    def claim(self, fingerprint: bytes, client: int, replaced: bytes | None = None) -> None:
+        """Makes the folder that id's cache. `replaced` is a server whose cache it takes over.
+
+        It raises DiskError if the disk refuses, and another error if the cache is somebody's.
+        """
+        with self.files.lock:
+            self.disk.require()
+            if self.cache.owner() != (fingerprint.hex(), client):
+                with self.disk.writing():
+                    if replaced:
+                        self.cache.take_over(replaced, fingerprint, client)
+                    self.cache.set_owner(fingerprint, client)
+                self._scanned_generation = None
+            mounts.remember(self.cache.folder)
+            self.settings.reload()
 
     def shares(self, area: str) -> PlanShares:
         return PlanShares(self.files, area)
@@ -92,18 +108,6 @@ class Store:
         shares = max((self.shares(area).usage.data_bytes for area in areas), default=0)
         return shares + sum(self.wholes.usage(reason).data_bytes for reason in LASTING)
 
-    def disk_bytes(self) -> int:
-        """The size of all packs but those of kept segments, which have a budget of their own."""
-        usage = self.contents.usage
-        return sum(usage[area].disk_bytes for area in usage if area != Reason.KEPT)
-
-    def disk_limit(self, reserve: int = 0) -> float:
-        """How large all the packs together may grow, if `reserve` more bytes must stay free."""
-        if not (disk := disk_space(self.cache.folder)):
-            return inf
-        free = disk[0] - min(_LEFT_FREE_BYTES, int(_LEFT_FREE_FRACTION * disk[1])) - reserve
-        return self.disk_bytes() + max(0, self.wholes.usage(Reason.KEPT).disk_bytes + free)
-
     def refresh(self, seconds: float = inf) -> bool:
         """Catches up with other processes and with the folders. Returns whether it finished.
 
@@ -114,7 +118,7 @@ class Store:
             return False
         try:
             steps, self._scan = self._scan or self._refresh_steps(), None
-            with self.files.reading():
+            with self.disk.reading():
                 for _ in steps:
                     if time.monotonic() > deadline:
                         self._scan = steps
@@ -125,13 +129,14 @@ class Store:
 
     def catch_up(self) -> None:
         """Follows the index, after something was not found. It scans only if that is overdue."""
-        if self._scanned_generation == self.index.generation:
+        if self._scanned_generation == self.index.generation and not self._holds_what_is_away():
             self.contents.catch_up()
         else:
             self.refresh(STEP_SECONDS)
 
     def migrate(self, seconds: float) -> bool:
         """Takes over a cache of an earlier release; `migration.migrate` says when that is safe."""
+        self.disk.require()
         return migrate(self.cache, self.files, seconds)
 
     @property
@@ -144,6 +149,7 @@ class Store:
             damaged, self._scanner.damaged = self._scanner.damaged.copy(), set()
             # A pack that is in the index again has been written anew under the same name.
             self.files.remove([path for path in damaged if not self.index.entries(path)])
+        self.files.has_found_damage |= bool(damaged)
         return len(damaged)
 
     def free_copies(self) -> None:
@@ -169,8 +175,9 @@ class Store:
 
     def check_all(self, progress: Progress) -> int:
         """As `check`, for every pack and the index. Raises StorageError if one can't be read."""
+        self.disk.require()
         self.index.check()
-        with self._scan_lock, self.files.reading():
+        with self._scan_lock, self.disk.reading():
             self._scan = None
             for _ in self._refresh_steps(everything=True):
                 pass
@@ -181,43 +188,39 @@ class Store:
         for folder in self.index.folders():
             for name in self.index.names(folder.path):
                 damaged += self.check([PackPath(folder.path, name)])
-                done += packs.size_in_name(name)
+                done += self.files.cost(packs.size_in_name(name))
                 progress("Checking", min(done, total), total)
         return damaged
 
     def _refresh_steps(self, everything: bool = False) -> Iterator[None]:
+        self.disk.look()
+        self.settings.reload()
         self.index.follow_file()
+        self.ranked_blocks.database.follow_file()
         self.contents.catch_up()
-        generation = None
+        generation, is_recounted = None, False
         while generation != self.index.generation:  # The index may be replaced during a scan.
             generation = self.index.generation
-            yield from self._scanner.scan(everything)
+            if self.disk.is_present():
+                self.files.block_bytes = block_bytes(self.cache.folder)
+                is_recounted |= self.index.count_in_blocks(self.files.block_bytes)
+                yield from self._scanner.scan(everything)
+            else:
+                self.index.follow_file()
         was_replaced = generation != (self._scanned_generation or 0)
-        self.contents.catch_up(reload=was_replaced or everything)
+        self.contents.catch_up(reload=was_replaced or is_recounted or everything)
         self._scanned_generation = generation
 
-    def _space_for_kept(self) -> float:
-        most = CacheSettings(self.cache.folder).max_bytes
-        return min(inf if most is None else most, self.disk_limit()) - self.disk_bytes()
+    def _holds_what_is_away(self) -> bool:
+        return self.disk.state is DiskState.AWAY and bool(self.contents.usage)
+
+    def _is_usable(self) -> bool:
+        """Whether the folder is there, and is a cache."""
+        with suppress(StorageError):
+            return self.disk.is_present() and bool(self.cache.owner())
+        return False
 
 
 def open_store(cache: CacheFolder) -> Store:
     """The one store of this process for that folder."""
     return _in_use.get(cache.folder) or _in_use.setdefault(cache.folder, Store(cache))
-
-
-async def refreshed(store: Store) -> None:
-    while not await asyncio.to_thread(store.refresh, STEP_SECONDS):
-        pass
-
-
-async def keep_fresh(store: Store) -> None:
-    """Loads the store, and from then on follows other processes and keeps `--keep`. Never ends."""
-    while True:
-        try:
-            await refreshed(store)
-            await asyncio.to_thread(store.wholes.save_read_times)
-            await asyncio.to_thread(store.wholes.trim)
-        except StorageError as error:  # Placement meets the same trouble, and reports it.
-            log.debug("%s", error)
-        await asyncio.sleep(_REFRESH_SECONDS)

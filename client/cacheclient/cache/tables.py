@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from cacheclient.cache import packs
-from cacheclient.cache.database import select
 from cacheclient.cache.folder import area_of
 from cacheclient.cache.id_set import PREFIX_BYTES
 from cacheclient.cache.packs import PackEntry
+from cacheclient.database import select
 from codedcache.segments import ID_BYTES, SHORT_ID_BYTES
 
 SCHEMA = """
@@ -47,7 +47,21 @@ class PackPath(NamedTuple):
 class PackRecord(NamedTuple):
     path: PackPath
     entries: Sequence[PackEntry]
-    read_at: float = 0  # A Unix time for a whole segment, and 0 for shares.
+    read_at: float = 0  # Orders whole segments by their last use. It is 0 for shares.
+
+
+def block_bytes(connection: sqlite3.Connection) -> int:
+    """The size of the blocks that `disk_bytes` counts. Release 1.2 counted single bytes."""
+    return max(1, int(connection.execute("PRAGMA application_id").fetchone()[0]))
+
+
+def count_disk_bytes(connection: sqlite3.Connection, folder: int | None = None) -> None:
+    """Counts afresh for that folder, or for all."""
+    connection.execute(
+        "UPDATE folders SET disk_bytes = (SELECT total((size + :block - 1) / :block * :block) "
+        "FROM packs WHERE folder = folders.number) WHERE ifnull(number = :folder, 1)",
+        {"block": block_bytes(connection), "folder": folder},
+    )
 
 
 def update_packs(
@@ -124,6 +138,7 @@ def _delete_pack(connection: sqlite3.Connection, path: PackPath) -> list[bytes]:
 def _count(
     connection: sqlite3.Connection, folder: int, sign: int, size: int, entry_sizes: Sequence[int]
 ) -> None:
+    size = packs.in_blocks(size, block_bytes(connection))
     connection.execute(
         "UPDATE folders SET scanned_mtime = 0, packs = packs + ?, disk_bytes = disk_bytes + ?, "
         "entries = entries + ?, data_bytes = data_bytes + ? WHERE number = ?",

@@ -1,21 +1,25 @@
 """Whole segments in the store: why each is held, reading them, and evicting those only kept."""
 
 import logging
-import time
 from collections import deque
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
-from enum import StrEnum
+from functools import partial
+from itertools import count
+from math import inf
 
 from cacheclient.cache import packs
+from cacheclient.cache.budget import Budget
+from cacheclient.cache.folder import Reason
 from cacheclient.cache.id_set import Mask, prefixes_of
 from cacheclient.cache.index import PackLocation, Usage
 from cacheclient.cache.memory import MEMORY_BYTES, SegmentsInMemory
-from cacheclient.cache.pack_files import PackFiles, is_damage
+from cacheclient.cache.pack_files import PackFiles
 from cacheclient.cache.packs import DamagedPack
 from cacheclient.cache.tables import PackPath
 from codedcache.errors import StorageError
-from codedcache.segments import DEFAULT_KEEP_BYTES, ID_BYTES, MAX_SEGMENT_BYTES, Buffer, Segment
+from codedcache.segments import ID_BYTES, MAX_SEGMENT_BYTES, Buffer, Segment
+from codedcache.wire.messages import DiskState
 
 log = logging.getLogger(__name__)
 
@@ -28,55 +32,49 @@ _FIRST_CANDIDATES = 16
 """An eviction mostly takes one segment, so it asks the index for few, and for more if need be."""
 
 
-class Reason(StrEnum):
-    """Why a whole segment is held, weakest first. Each is an area of the store."""
-
-    KEPT = "kept"  # It was read ahead or read, and goes when its space is needed.
-    TIER = "tier"  # The plan holds it whole.
-    PINNED = "pinned"
-
-
-LASTING = Reason.TIER, Reason.PINNED
-"""Segments that are held for these reasons are never evicted, and count in the plan's budget."""
 _STRENGTH = {reason: number for number, reason in enumerate(Reason)}
 
 
 class WholeSegments:
-    """Owns the whole segments on disk and in memory, their last reads, and the budget `--keep`.
+    """Owns the whole segments on disk and in memory, and the order in which they were used.
 
     The gateway reads from it, and it and placement put segments into it, from any thread. `in`,
     `mask`, `reason`, `usage`, `protect`, `in_memory` and `capacity` never block. The others may.
     """
 
-    def __init__(
-        self, files: PackFiles, space_for_kept: Callable[[], float], catch_up: Callable[[], object]
-    ) -> None:
+    def __init__(self, files: PackFiles, budget: Budget, catch_up: Callable[[], object]) -> None:
         """`catch_up` follows other processes, and goes on with rebuilding a lost index."""
-        self.keep_bytes = DEFAULT_KEEP_BYTES
-        self.capacity = MEMORY_BYTES  # How many bytes of protected segments are sure to stay.
+        self._allowed: float = 0  # For kept segments, at the last look.
         self._files = files
         self._index = files.index
         self._contents = files.contents
-        self._space_for_kept = space_for_kept
+        self._budget = budget
         self._catch_up = catch_up
         self._sets = {reason: files.contents.ids(reason) for reason in Reason}
         self._memory = SegmentsInMemory()
         self._protected: Collection[bytes] = frozenset()
         self._unread = SegmentsInMemory(_UNREAD_BYTES)  # Copies of protected segments on disk.
-        self._read_times: dict[bytes, float] = {}  # Those that are not in the index yet.
-        self._is_failing = False
+        self._reads: dict[bytes, int] = {}  # The number of each one's last read, until saved.
+        self._read_numbers = count()
         self._damaged: deque[bytes] = deque(maxlen=_DAMAGED_REMEMBERED)
 
     def __contains__(self, segment_id: bytes) -> bool:
         return self.reason(segment_id) is not None or segment_id in self._memory.ids
 
+    @property
+    def capacity(self) -> float:
+        """How many bytes of protected segments are sure to stay."""
+        is_known = self._files.disk.state is DiskState.WORKING and self._allowed < inf
+        return max(MEMORY_BYTES, self._allowed if is_known else 0)
+
     def mask(self, ids: Buffer) -> Mask:
         """For each of these joined ids, whether the segment can be read here."""
         prefixes = prefixes_of(ids)
-        found = self._memory.ids.mask(prefixes)
-        for held in self._sets.values():
-            found |= held.mask(prefixes)
-        return found
+        return self._memory.ids.mask(prefixes) | self._contents.mask(Reason, prefixes)
+
+    def has_stored(self, ids: Buffer) -> bool:
+        """Whether all of these joined ids are on the disk, and so outlast a restart."""
+        return bool(self._contents.mask(Reason, prefixes_of(ids)).all())
 
     def reason(self, segment_id: bytes) -> Reason | None:
         """None if the segment is not on disk."""
@@ -105,6 +103,10 @@ class WholeSegments:
         elif data:
             self._keep(data)
 
+    def put_in_memory(self, segments: Iterable[tuple[Segment, Buffer]]) -> None:
+        for segment, data in segments:
+            self._memory.put(segment.id, bytes(data), self._protected)
+
     def read(
         self, segment_id: bytes, start: int = 0, stop: int = MAX_SEGMENT_BYTES
     ) -> bytes | None:
@@ -112,7 +114,7 @@ class WholeSegments:
         if (data := self.in_memory(segment_id)) is not None:
             return data[start:stop]
         if (data := self.read_from_disk(segment_id, start, stop)) is not None:
-            self._read_times[segment_id] = time.time()
+            self._reads[segment_id] = next(self._read_numbers)
         return data
 
     def read_from_disk(
@@ -122,8 +124,11 @@ class WholeSegments:
         with suppress(StorageError):
             for is_last_try in False, True:  # Another thread may be moving the pack.
                 for location in self._locate([segment_id]):
-                    if (data := self._read_pack(location.path, start, stop)) is not None:
-                        return data
+                    try:
+                        if (data := self._read_pack(location.path, start, stop)) is not None:
+                            return data
+                    except StorageError:  # So that the segment is asked of the server.
+                        self._files.leave_out(location.path)
                 if not is_last_try:
                     self._catch_up()
         return None
@@ -149,46 +154,44 @@ class WholeSegments:
                 self._files.record([record])
         return True
 
-    def trim(self, coming: int = 0) -> int:
+    def trim(self, coming: int = 0) -> float:
         """Evicts until `coming` more bytes fit the budget. Returns how many more bytes do fit."""
         with self._files.lock:
-            allowed = int(max(0, min(self.keep_bytes, self._space_for_kept())))
-            self.capacity = max(MEMORY_BYTES, 0 if self._is_failing else allowed)
-            excess = self.usage(Reason.KEPT).disk_bytes - allowed + (coming <= allowed) * coming
-            if excess > 0:
+            budget = self._budget
+            self._allowed = allowed = max(0, min(budget.keep_bytes, budget.space_for_kept()))
+            if (excess := budget.kept_bytes - allowed + (coming <= allowed) * coming) > 0:
                 self._evict(excess)
-            return allowed - self.usage(Reason.KEPT).disk_bytes
+            return allowed - budget.kept_bytes
 
-    def give_way(self, size: int) -> None:
+    def give_way(self, size: float) -> None:
         """Evicts kept segments if the plan's next `size` bytes would not fit beside them."""
         with self._files.lock:
-            kept = self.usage(Reason.KEPT).disk_bytes
-            if kept and (excess := kept + size - self._space_for_kept()) > 0:
-                self._evict(int(excess))
+            kept = self._budget.kept_bytes
+            if kept and (excess := kept + size - self._budget.space_for_kept()) > 0:
+                self._evict(excess)
 
-    def save_read_times(self) -> None:
-        times, self._read_times = self._read_times, {}
-        if times:
-            self._index.set_read_times(times.copy())
+    def save_reads(self) -> None:
+        reads, self._reads = self._reads.copy(), {}
+        if reads:
+            self._index.mark_read(Reason.KEPT, sorted(reads, key=reads.__getitem__))
+
+    def cost(self, segment_size: packs.Bytes) -> packs.Bytes:
+        """What a whole segment takes on the disk."""
+        return self._files.cost(packs.whole_pack_bytes(segment_size))
 
     def _keep(self, data: dict[bytes, Buffer]) -> None:
         on_disk: set[bytes] = set()
-        try:
-            with self._files.lock:
+        self._reads.update(zip(data, self._read_numbers, strict=False))
+        if self._files.disk.state is not DiskState.AWAY:
+            with suppress(StorageError), self._files.lock:  # The disk has noted the trouble.
                 on_disk = {location.segment_id for location in self._locate(data)}
-                self._read_times.update(dict.fromkeys(on_disk, time.time()))
-                new = {x: packs.whole_pack_bytes(len(data[x])) for x in data if x not in on_disk}
+                new = {x: self.cost(len(data[x])) for x in data if x not in on_disk}
                 space, fitting = self.trim(sum(new.values())), {}
                 for segment_id, size in new.items():
                     if (space := space - size) >= 0:
                         fitting[segment_id] = data[segment_id]
                 self._write(fitting, Reason.KEPT)
                 on_disk.update(fitting)
-                self._is_failing &= not fitting
-        except StorageError as error:
-            if not self._is_failing:
-                log.warning("%s What is being read stays in memory meanwhile.", error)
-            self._is_failing, self.capacity = True, MEMORY_BYTES
         for segment_id, each in data.items():
             if segment_id not in on_disk or segment_id in self._damaged:
                 self._memory.put(segment_id, bytes(each), self._protected)
@@ -201,25 +204,24 @@ class WholeSegments:
             weaker = [x.path for x in held if _STRENGTH[Reason(x.area)] < _STRENGTH[reason]]
             self._files.move(weaker, reason)
             on_disk = {location.segment_id for location in held}
-            self._files.write(
-                reason, (packs.pack_whole(*x) for x in data.items() if x[0] not in on_disk)
-            )
+            if new := [each for each in data if each not in on_disk]:
+                self._files.write(reason, (packs.pack_whole(each, data[each]) for each in new))
         for segment_id in data.keys() - self._damaged.copy():
             self._memory.discard(segment_id)
 
-    def _evict(self, size: int) -> None:
-        self.save_read_times()
-        count = _FIRST_CANDIDATES
+    def _evict(self, size: float) -> None:
+        self.save_reads()
+        most = _FIRST_CANDIDATES
         while True:
-            candidates, chosen, freed = self._index.least_recently_read(Reason.KEPT, count), [], 0
+            candidates, chosen, freed = self._index.least_recently_read(Reason.KEPT, most), [], 0
             for path in candidates:
                 if freed < size and path.area == Reason.KEPT and not self._is_protected(path):
                     chosen.append(path)
-                    freed += packs.size_in_name(path.name)
-            if freed >= size or len(candidates) < count:
+                    freed += self._files.cost(packs.size_in_name(path.name))
+            if freed >= size or len(candidates) < most:
                 self._files.remove(chosen)
                 return
-            count *= 4
+            most *= 4
 
     def _is_protected(self, path: PackPath) -> bool:
         match = packs.NAME.fullmatch(path.name)
@@ -238,21 +240,14 @@ class WholeSegments:
 
     def _read_pack(self, path: PackPath, start: int, stop: int) -> bytes | None:
         """Raises StorageError if the pack can't be read just now, and may well be intact."""
-        with self._files.reading():
-            try:
-                with open(self._files.on_disk(*path), "rb") as file:
-                    return packs.read_range(path.name, file, start, stop)
-            except (FileNotFoundError, NotADirectoryError, ValueError):
-                with self._files.lock:  # Waits for a move or an eviction that is under way.
-                    self._files.record(removed=[path])
-                return None
-            except (OSError, DamagedPack) as error:
-                if not is_damage(error):
-                    raise
-        log.warning("A segment in the cache is damaged, and is dropped.")
-        self._damaged.append(bytes.fromhex(path.name[: 2 * ID_BYTES]))
         try:
-            self._files.remove([path])
-        except StorageError:  # A failing disk may refuse that too.
-            self._files.record(removed=[path])
-        return None
+            data = self._files.read(path, partial(packs.read_range, start=start, stop=stop))
+        except DamagedPack:
+            log.warning("A segment in the cache is damaged, and is dropped.")
+            self._damaged.append(bytes.fromhex(path.name[: 2 * ID_BYTES]))
+            self._files.drop_damaged(path)
+            return None
+        if data is None:
+            with self._files.lock:  # Waits for a move or an eviction that is under way.
+                self._files.record(removed=[path])
+        return data

@@ -2,17 +2,17 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from math import inf
 from typing import NamedTuple, TypeVar
 
-from cacheclient.cache.folder import CacheFolder
-from cacheclient.catalogue.blobs import BlobsLost
+from cacheclient.cache.blobs import BlobsLost
+from cacheclient.cache.disk import SILENT_SECONDS, Disk
+from cacheclient.cache.store import Store
 from cacheclient.catalogue.browsing import CatalogueBrowser
-from cacheclient.catalogue.by_blocks import BlockFollower
-from cacheclient.catalogue.by_find import FindFollower
 from cacheclient.catalogue.following import Follower, Question
 from cacheclient.catalogue.stored import StoredCatalogue
 from cacheclient.catalogue.version import CatalogueVersion
@@ -53,6 +53,15 @@ class Unavailable(CodedCacheError):
         """The file as it was before its rewrite began, or before the server lost sight of it."""
 
 
+async def from_disk(disk: Disk, thread: Executor, read: Callable[[], T]) -> T:
+    """A disk that has hung gives the reader an error, and does not hang it too."""
+    try:
+        async with asyncio.timeout(SILENT_SECONDS):
+            return await asyncio.get_running_loop().run_in_executor(thread, read)
+    except TimeoutError:
+        raise Unavailable(f"The disk of the cache {disk.folder} does not answer.") from None
+
+
 class _Failure(NamedTuple):
     """Posted to the connection's own channel, so that `step` raises the error."""
 
@@ -70,12 +79,12 @@ class LocalCatalogue:
     """
 
     def __init__(
-        self, cache: CacheFolder, fingerprint: bytes, retry: Retry, on_change: Callable[[], None]
+        self, store: Store, fingerprint: bytes, retry: Retry, on_change: Callable[[], None]
     ) -> None:
         """`on_change` is called on the event loop once a new version can be read."""
         self.segment_bytes = 0
         """The size of a full segment in the files that were last returned."""
-        self._cache, self._fingerprint = cache, fingerprint
+        self._store, self._fingerprint = store, fingerprint
         self._retry = retry
         self._on_change = on_change
         self._update_thread = ThreadPoolExecutor(1, "catalogue-updates")
@@ -85,11 +94,11 @@ class LocalCatalogue:
         self._browser: CatalogueBrowser | None = None
         self._follower: Follower | None = None
         self._connected = asyncio.Event()
+        self._is_following_disk = False
 
     @asynccontextmanager
-    async def following(self, connection: Connection) -> AsyncIterator[None]:
+    async def following(self, connection: Connection, kind: type[Follower]) -> AsyncIterator[None]:
         """Follows the server while the caller drives `connection.step`, which raises any error."""
-        kind = BlockFollower if connection.welcome.level >= 2 else FindFollower
         follower = kind(connection, await self._open(), self._update_thread, self._on_change)
         handlers = {**follower.handlers, _Failure: _Failure.raise_error}
 
@@ -110,6 +119,26 @@ class LocalCatalogue:
             self._connected.clear()
             connection.unregister(handlers)
             task.cancel()
+
+    @property
+    def earlier_editions(self) -> Mapping[bytes, File]:
+        """The files that were stored whole, and whose new versions are not yet."""
+        is_open = self._opening and self._opening.done()
+        return self._opening.result().editions.files if is_open and self._opening else {}
+
+    def follow_disk(self) -> None:
+        """Has the copy leave a disk that is away, or go back to one that works again."""
+        if self._opening and self._opening.done() and not self._is_following_disk:
+            stored, self._is_following_disk = self._opening.result(), True
+            before = stored.version
+
+            def finish(_: object) -> None:
+                self._is_following_disk = False
+                if stored.version is not before:
+                    self._on_change()
+
+            loop = asyncio.get_running_loop()
+            loop.run_in_executor(self._update_thread, stored.follow_disk).add_done_callback(finish)
 
     def library_changed(self) -> None:
         """For a `Changed` on the watcher's connection. Only a 1.1 server makes that necessary."""
@@ -157,14 +186,14 @@ class LocalCatalogue:
         """The files that lie directly in the folder, sorted by name."""
         return await self._read(self._listing_thread, lambda v: v.files_in(folder))
 
-    async def select(self, demands: Sequence[bytes]) -> list[File]:
-        """The files that those names, folders and patterns mean, sorted by name."""
+    async def select(self, demands: Sequence[bytes]) -> list[list[File]]:
+        """For each name, folder or pattern, the files that it means, sorted by name."""
         return await self._read(self._listing_thread, lambda version: version.select(demands))
 
     async def close(self) -> None:
         def finish(stored: StoredCatalogue | None) -> None:
             if stored:  # This comes first, since it cuts a long update short.
-                stored.blobs.close()
+                stored.blobs.database.close()
             for thread in self._update_thread, self._name_thread, self._listing_thread:
                 thread.shutdown()
 
@@ -173,7 +202,7 @@ class LocalCatalogue:
     async def _open(self) -> StoredCatalogue:
         if not self._opening:
             self._opening = asyncio.get_running_loop().run_in_executor(
-                self._update_thread, StoredCatalogue, self._cache, self._fingerprint
+                self._update_thread, StoredCatalogue, self._store, self._fingerprint
             )
         return await asyncio.shield(self._opening)
 
@@ -239,19 +268,20 @@ class LocalCatalogue:
         return question
 
     async def _read(self, thread: Executor, read: Callable[[CatalogueVersion], T]) -> T:
-        stored, loop = await self._open(), asyncio.get_running_loop()
+        stored = await self._open()
         while version := stored.version:
             try:
-                answer = await loop.run_in_executor(thread, read, version)
+                answer = await from_disk(self._store.disk, thread, partial(read, version))
             except BlobsLost:
                 if stored.version is not version:  # An update deleted what was being read.
                     continue
                 if self._follower:
                     self._follower.repair()
                 cause = "It is being fetched again." if self._follower else self._retry.cause
-                raise Unavailable(f"This machine's catalogue is damaged. {cause}") from None
+                what = self._store.disk.cause or "This machine's catalogue is damaged."
+                raise Unavailable(f"{what} {cause}") from None
             self.segment_bytes = version.segment_bytes
             return answer
         if self._follower:
             raise Unavailable("The library's catalogue is still on its way from the server.")
-        raise Unavailable(self._retry.cause)
+        raise Unavailable(f"{self._store.disk.cause} {self._retry.cause}".strip())

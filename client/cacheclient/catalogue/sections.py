@@ -10,14 +10,16 @@ from typing import Any, NamedTuple, overload
 
 import msgpack
 
-from cacheclient.catalogue.blobs import BlobStore
+from cacheclient.cache.blobs import BlobStore
 from codedcache import collation
 from codedcache.errors import ProtocolError
 from codedcache.lists.catalogue import CatalogueItem, read_catalogue
+from codedcache.lists.limits import MAX_DEPTH
 from codedcache.segments import ID_BYTES, digest, split_ids
 
-_MOST_FOLDER_BYTES = 16 << 20
-"""The limit on the names of all the folders in one section. Real ones have some kilobytes."""
+_ANY_FOLDER_BYTES = 16 << 20
+"""The names of a section's folders may take this much even if they lie deeper than MAX_DEPTH, as a
+server before release 1.3 allows. Real ones have some kilobytes."""
 
 
 class SectionIndex(Enum):
@@ -146,11 +148,11 @@ def _folder_records(items: list[CatalogueItem]) -> dict[bytes, FolderRecord]:
     for at, file in enumerate(files):
         own.setdefault(file.name.rpartition(b"/")[0], []).append(at)
     subfolders: dict[bytes, list[tuple[bytes, bytes]]] = {b"": []}
-    name_bytes = 0
+    name_bytes, most = 0, max(_ANY_FOLDER_BYTES, MAX_DEPTH * sum(map(len, own)))
     for folder in own:
         while folder not in subfolders:
             subfolders[folder] = []
-            if (name_bytes := name_bytes + len(folder)) > _MOST_FOLDER_BYTES:
+            if (name_bytes := name_bytes + len(folder)) > most:
                 raise ProtocolError("The server's catalogue is past the limits of a library.")
             folder = folder.rpartition(b"/")[0]
     records: dict[bytes, FolderRecord] = {}

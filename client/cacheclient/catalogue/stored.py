@@ -1,23 +1,26 @@
 """The catalogue in a cache folder, and the step from one version to the next. It all blocks."""
 
 from collections.abc import Iterator, Set
+from contextlib import suppress
 from itertools import pairwise
 
 import msgpack
 
-from cacheclient.cache.folder import CacheFolder
-from cacheclient.catalogue.blobs import BlobStore
+from cacheclient.cache.blobs import BlobsLost, BlobStore
+from cacheclient.cache.store import Store
+from cacheclient.catalogue.editions import EarlierEditions
 from cacheclient.catalogue.sections import Section, Sections, blob_names
 from cacheclient.catalogue.version import CatalogueVersion
 from codedcache import collation
 from codedcache.errors import CodedCacheError, ProtocolError
 from codedcache.lists.catalogue import starts_with_a_name
+from codedcache.lists.limits import MAX_CATALOGUE_NAMES, MAX_CATALOGUE_SEGMENTS
 from codedcache.segments import digest
-from codedcache.wire.messages import MAX_LIBRARY_FILES, MAX_LIBRARY_SEGMENTS
 
 FILE_NAME = "catalogue.sqlite"
 _CURRENT = b"current"
 """The name of the blob that describes the current version."""
+_EDITIONS = b"earlier editions"
 _MEAN_SECTION_LEAVES, _MOST_SECTION_LEAVES = 64, 512
 """With 64 leaves each, 200,000 files make about 400 sections, and one is built in milliseconds."""
 _MOST_REPAIRS = 3
@@ -27,24 +30,22 @@ _MOST_REPAIRS = 3
 class StoredCatalogue:
     """Owns the current version. One thread at a time may update it, while others read."""
 
-    def __init__(self, cache: CacheFolder, fingerprint: bytes) -> None:
-        """A cache of another server is left alone."""
-        try:
-            owner = cache.owner()
-            is_ours = not owner or owner[0] == fingerprint.hex()
-        except CodedCacheError:
-            is_ours = False
-        self.blobs = BlobStore(cache.folder / FILE_NAME if is_ours else None)
+    def __init__(self, store: Store, fingerprint: bytes) -> None:
         self.version: CatalogueVersion | None = None
+        self._store = store
         self._fingerprint = fingerprint
         self._repairs = 0
-        if record := self.blobs.get(_CURRENT):
-            server, root, segment_bytes, collation_version, rows, *_ = msgpack.unpackb(record)
-            if server == fingerprint:
-                sections = [Section(*row) for row in rows]
-                if collation_version != collation.VERSION:
-                    sections = [section._replace(least_key=b"") for section in sections]
-                self.version = CatalogueVersion(root, sections, Sections(self.blobs, segment_bytes))
+        self.blobs = BlobStore(store.cache.folder / FILE_NAME, self._is_ours)
+        self._load()
+
+    def follow_disk(self) -> None:
+        """The version in use goes along to the file or away from it, unless it has been lost."""
+        database, is_whole = self.blobs.database, self.version and self.blobs.get(_CURRENT)
+        generation = database.generation
+        database.follow_file(carry=bool(is_whole))
+        if not is_whole and database.generation != generation:
+            self._repairs = 0
+            self._load()
 
     def has(self, root: bytes, segment_bytes: int) -> bool:
         version = self.version
@@ -63,6 +64,7 @@ class StoredCatalogue:
         With `check`, it does not take for granted that unchanged sections are still stored.
         """
         reader, old = Sections(self.blobs, segment_bytes), self.version
+        generation = self.blobs.database.generation
         built = {s.id: s for s in old.sections} if old and self.has(old.root, segment_bytes) else {}
         sections = []
         for run in self._runs(leaves):
@@ -72,11 +74,38 @@ class StoredCatalogue:
             if section:
                 sections.append(section)
         _check_whole(sections)
-        # Readers must move on before the blobs of the old version go.
-        self.version = CatalogueVersion(root, sections, reader)
-        keep = {_CURRENT, *blocks, *(name for section in sections for name in blob_names(section))}
+        new = CatalogueVersion(root, sections, reader)
+        has_files = any(section.files for section in sections)
+        if old and not has_files and new.look_up(b"").problem:
+            return  # The server has lost its index and its disk at once, and so knows nothing.
+        self.editions.follow(old, new)
+        self.version = new  # Readers must move on before the blobs of the old version go.
+        keep = {*blocks, *(name for section in sections for name in blob_names(section))}
         record = [self._fingerprint, root, segment_bytes, collation.VERSION, sections]
-        self.blobs.commit(_CURRENT, msgpack.packb(record), keep)
+        self.blobs.commit(
+            {_CURRENT: msgpack.packb(record), _EDITIONS: self.editions.to_record()}, keep
+        )
+        if self.blobs.database.generation != generation:  # The file was damaged, and is new.
+            raise BlobsLost
+        self.follow_disk()
+
+    def _is_ours(self) -> bool:
+        """A cache of another server is left alone."""
+        with suppress(CodedCacheError):
+            self._store.disk.require()
+            owner = self._store.cache.owner()
+            return not owner or owner[0] == self._fingerprint.hex()
+        return False
+
+    def _load(self) -> None:
+        self.editions = EarlierEditions(self.blobs.get(_EDITIONS), self._store.wholes.has_stored)
+        if record := self.blobs.get(_CURRENT):
+            server, root, segment_bytes, collation_version, rows, *_ = msgpack.unpackb(record)
+            if server == self._fingerprint:
+                sections = [Section(*row) for row in rows]
+                if collation_version != collation.VERSION:
+                    sections = [section._replace(least_key=b"") for section in sections]
+                self.version = CatalogueVersion(root, sections, Sections(self.blobs, segment_bytes))
 
     def _runs(self, leaves: list[bytes]) -> Iterator[bytes]:
         """Cuts where the leaves' names say, but never within the rows of one file."""
@@ -93,6 +122,5 @@ def _check_whole(sections: list[Section]) -> None:
     if any(before.last >= after.first for before, after in pairwise(sections)):
         raise ProtocolError("The server's catalogue is out of order.")
     names, segments = sum(s.names for s in sections), sum(s.segments for s in sections)
-    # Empty folders and unreadable names come on top of the files.
-    if names > 2 * MAX_LIBRARY_FILES or segments > 2 * MAX_LIBRARY_SEGMENTS:
+    if names > MAX_CATALOGUE_NAMES or segments > MAX_CATALOGUE_SEGMENTS:
         raise ProtocolError("The server's catalogue is past the limits of a library.")

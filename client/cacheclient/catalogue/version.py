@@ -7,7 +7,7 @@ from operator import attrgetter
 
 from cacheclient.catalogue.sections import Section, SectionIndex, Sections
 from codedcache.lists.catalogue import CatalogueItem
-from codedcache.names import select
+from codedcache.names import select_each
 from codedcache.wire.messages import File
 
 _FIRST, _LAST = attrgetter("first"), attrgetter("last")
@@ -66,9 +66,11 @@ class CatalogueVersion:
         names = (name for name in self._names(sections) if name.startswith(start))
         return list(self.files(name for name in names if b"/" not in name[len(start) :]).values())
 
-    def select(self, demands: Sequence[bytes]) -> list[File]:
+    def select(self, demands: Sequence[bytes]) -> list[list[File]]:
         names = list(self._names(self.sections)) if demands else []
-        return list(self.files({n for demand in demands for n in select(names, demand)}).values())
+        chosen = select_each(names, demands)
+        files = self.files({name for each in chosen for name in each})
+        return [[files[name] for name in each] for each in chosen]
 
     def _names(self, sections: Iterable[Section]) -> Iterator[bytes]:
         return (

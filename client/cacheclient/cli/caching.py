@@ -41,12 +41,18 @@ def pair(
     new: Annotated[
         bool, typer.Option("--new", help="Pair as another machine, as a cloned disk must.")
     ] = False,
+    take_over: Annotated[
+        bool,
+        typer.Option(
+            "--take-over", help="This server replaces the last one, so it gets that one's cache."
+        ),
+    ] = False,
     timeout: Timeout = None,
     as_json: Json = False,
 ) -> None:
     """Set this machine up: get an id from the server, and remember it with the invite."""
     text = " ".join(words) if words else invite  # The shell splits an invite pasted in parts.
-    result = command.run(pair_machine(text, name, id, new, timeout))
+    result = command.run(pair_machine(text, name, id, new, timeout, take_over))
     if as_json:
         print(json.dumps(result))
         return
@@ -141,13 +147,12 @@ def run(
         interface=interface,
     )
     with suppress(Stopped), meter() as progress:
-        watcher = Sync(limits, max_bytes, buffer_bytes, progress)
+        watcher = Sync(limits, max_bytes, buffer_bytes, progress, keep_bytes)
         work = partial(
             run_client,
             sync=watcher,
             http=http,
             inbox=inbox,
-            keep_bytes=keep_bytes,
             pins=pins,
             buffer_bytes=buffer_bytes,
         )

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 from cacheclient.cache.folder import CacheFolder, default_folder
 from cacheclient.connection.access import Access, find_invite
 from cacheclient.connection.pairing import Pairings
-from codedcache.errors import CodedCacheError, Disconnected, ProtocolError
+from codedcache.errors import CodedCacheError, Disconnected, DiskError, ProtocolError
 from codedcache.system.channel import Channel
 from codedcache.system.connect import connect, receive
 from codedcache.system.waiting import wait_until_set
@@ -41,6 +41,8 @@ _FIRST_TIMEOUT = 3.0
 """Seconds until a server that was never reached is given up: the cause is usually a mistake."""
 _FIRST_PAUSE, _GROWTH, _LONGEST_PAUSE = 0.1, 1.5, 5.0
 """The seconds between attempts to connect: the first pause, its growth factor, and its limit."""
+_AFTER_TROUBLE_SECONDS = 30
+"""Trouble that is not the link's tends to repeat, and each attempt costs the link some bytes."""
 _JITTER = 0.3
 """Each pause is cut by up to this fraction, so that machines do not all reconnect at once."""
 _WORKED_SECONDS, _WORKED_BYTES = 1, 1 << 16
@@ -75,6 +77,7 @@ class Connection:
         self.invite = invite
         self.access = access
         self.cache = cache
+        self.replaced: bytes | None = None  # The server whose cache this one's may take over.
         self.library_changed = False  # The server has said so since this was last cleared.
         self.jobs: set[asyncio.Future[Any]] = set()
         self._handlers: dict[type[Message], Handler] = {Changed: self._on_changed}
@@ -193,6 +196,15 @@ async def persist(
             retry.hurry()
             try:
                 return await work(connection)
+            except (DiskError, ProtocolError) as error:
+                if not access.watching:
+                    raise
+                # Nobody is there to start a watcher again, and the server or the disk may mend.
+                log.warning("%s Trying again in %d s.", error, _AFTER_TROUBLE_SECONDS)
+                connection.channel.close()
+                retry.cause = str(error)
+                await asyncio.sleep(_AFTER_TROUBLE_SECONDS)
+                continue
             finally:
                 connection.channel.close()
         except Disconnected as error:
@@ -232,15 +244,18 @@ async def _open_unless_shut_out(invite: Invite, access: Access, role: str) -> Co
 
 async def _open(invite: Invite, access: Access, role: str) -> Connection:
     cache = CacheFolder(access.cache_dir or default_folder(invite.fingerprint, access.client))
-    key = Pairings.load().key(invite.fingerprint, access.client) if role in ID_ROLES else b""
+    pairings = Pairings.load()
+    key = pairings.key(invite.fingerprint, access.client) if role in ID_ROLES else b""
     if access.watching and access.name and role in ID_ROLES and not key:
         # Without its key this machine would turn up as a second, unpaired one under its old id.
         raise Disconnected("this machine's pairing has changed")
     name = access.name if key and access.name else ""
     more = {"key": key, "name": name, "watching": access.watching, "inbox": access.inbox}
-    channel = await connect(invite, role, access.client, cache.token, **more)
+    token = await asyncio.to_thread(lambda: cache.token)  # It asks a disk that may have hung.
+    channel = await connect(invite, role, access.client, token, **more)
     try:
         connection = Connection(channel, invite, access, cache)
+        connection.replaced = pairings.replaced_by(invite.fingerprint)
         connection.welcome = await connection.expect(Welcome)
         _check_group(connection.welcome)
     except BaseException:

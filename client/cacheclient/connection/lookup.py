@@ -9,10 +9,9 @@ from dataclasses import dataclass, field
 from cacheclient.connection.connection import Connection
 from codedcache import names
 from codedcache.errors import CodedCacheError, ProtocolError, UsageError
+from codedcache.lists.limits import MAX_CATALOGUE_NAMES, MAX_CATALOGUE_SEGMENTS
 from codedcache.segments import ID_BYTES
 from codedcache.wire.messages import (
-    MAX_LIBRARY_FILES,
-    MAX_LIBRARY_SEGMENTS,
     File,
     Find,
     Found,
@@ -115,7 +114,7 @@ async def ask(connection: Connection, demands: Sequence[bytes], exact: bool = Fa
             count += len(page.files) + len(page.folders)
             size += sum(len(file.name) + len(file.ids) for file in page.files)
             size += sum(map(len, page.folders))
-            if count > MAX_LIBRARY_FILES or size > 2 * ID_BYTES * MAX_LIBRARY_SEGMENTS:
+            if count > MAX_CATALOGUE_NAMES or size > ID_BYTES * MAX_CATALOGUE_SEGMENTS:
                 raise ProtocolError("The server's catalogue is past the limits of a library.")
             files.update((file.name, file) for file in page.files)
             folders.update(page.folders)

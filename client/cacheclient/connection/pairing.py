@@ -50,6 +50,7 @@ class Pairings:
     servers: dict[str, Pairing] = field(default_factory=dict)  # By fingerprint, in hex.
     latest: str = ""
     machine: MachineIdentity | None = None
+    replaced: dict[str, str] = field(default_factory=dict)  # For a rebuilt server, its forerunner.
 
     @classmethod
     def load(cls) -> Self:
@@ -60,7 +61,10 @@ class Pairings:
             servers = {key: Pairing(**each) for key, each in record["servers"].items()}
             for each in servers.values():
                 bytes.fromhex(each.key)
-            return cls(servers, record["latest"], MachineIdentity(**record["made"]))
+            replaced = {
+                x: bytes.fromhex(y).hex() for x, y in dict(record.get("replaced", {})).items()
+            }
+            return cls(servers, record["latest"], MachineIdentity(**record["made"]), replaced)
         except (TypeError, ValueError):
             raise files.Damaged(f"{path} is damaged; delete it, and pair again.") from None
 
@@ -70,7 +74,25 @@ class Pairings:
         record = {"servers": servers, "latest": self.latest, "made": asdict(MachineIdentity.here())}
         with files.explained(f"write to {home}"):
             files.make_folder(home, 0o700)
-            files.write_record(home / _RECORD, FORMAT, record)
+            files.write_record(home / _RECORD, FORMAT, record | {"replaced": self.replaced})
+
+    @staticmethod
+    def stored_bytes() -> bytes | None:
+        """The record as it is, for `restore`."""
+        path = files.state_home() / _RECORD
+        return path.read_bytes() if path.exists() else None
+
+    @staticmethod
+    def restore(stored: bytes | None) -> None:
+        path = files.state_home() / _RECORD
+        with files.explained(f"write {path}"):
+            if stored is None:
+                path.unlink(missing_ok=True)
+            else:
+                files.write_file(path, stored)
+
+    def replaced_by(self, fingerprint: bytes) -> bytes | None:
+        return bytes.fromhex(self.replaced.get(fingerprint.hex(), "")) or None
 
     def current(self) -> Pairing | None:
         return self.servers.get(self.latest)

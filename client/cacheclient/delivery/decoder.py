@@ -11,9 +11,9 @@ from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
 from cacheclient.cache.client_plan import ClientPlan
+from cacheclient.cache.folder import LASTING
 from cacheclient.cache.id_set import prefixes_of
 from cacheclient.cache.reader import ShareReader
-from cacheclient.cache.wholes import LASTING
 from codedcache.coding import packets
 from codedcache.coding.rounds import RoundCode
 from codedcache.coding.shares import ShareCode, check_of
@@ -97,7 +97,9 @@ class Decoder:
             raise ProtocolError("The server sent data that does not match its hash.")
         # An intact share that was read and still gives a wrong segment is not the right share.
         if not self._drop_damaged(reader, [segment]) and not reader.has_missed:
-            self._client_plan.shares.discard([segment.id])
+            self._store.files.has_found_damage = True
+            with suppress(StorageError):
+                self._client_plan.shares.discard([segment.id])
         return result._replace(dropped=[segment])
 
     def take_shares(self, shares: Decoded) -> DecodeResult:

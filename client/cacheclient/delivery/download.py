@@ -223,7 +223,8 @@ class Download:
             await asyncio.wait([job])
 
     def _on_result(self, result: DecodeResult) -> None:
-        if result.dropped and not self.dropped:
+        # A share that was freed while its round was on the way is dropped too, and is no damage.
+        if result.dropped and not self.dropped and self._client_plan.store.files.has_found_damage:
             log.warning("The cache is damaged; what it spoils comes again over TCP.")
         self.dropped.update(result.dropped)
         self._connection.tell_held((segment.id for segment in result.dropped), present=False)

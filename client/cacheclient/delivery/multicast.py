@@ -152,7 +152,7 @@ class MulticastReader:
         """Follows each burst of reads. Returns the bytes that can come before an answer is due."""
         self._receiver.flush(time.monotonic())
         self._pass_on()
-        return self._receiver.unhurried_bytes
+        return self._receiver.bytes_until_report_is_due
 
     def _pass_on(self) -> None:
         """Sends the Receiver's messages to the server, and its complete rounds to the Download."""

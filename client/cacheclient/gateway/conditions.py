@@ -1,9 +1,7 @@
 """Which bytes of a file a request means, by its Range and its conditions (RFC 9110, 13 and 14)."""
 
 import re
-import time
 from email.utils import formatdate, mktime_tz, parsedate_tz
-from functools import lru_cache
 from typing import NamedTuple
 
 from aiohttp import ETag
@@ -13,7 +11,7 @@ from codedcache.segments import digest
 from codedcache.wire.messages import File
 
 _TAG_BYTES = 16  # Enough that no two versions share a tag.
-_FUTURE_DATES_KEPT = 4096  # Past this many files, the stand-in date of the oldest moves forward.
+_LATEST_DATE = 2**32 - 1  # In the year 2106. Some programs can't read a later one.
 _RANGE = re.compile(r"bytes=\s*([0-9]{0,30})-([0-9]{0,30})", re.IGNORECASE)
 
 
@@ -28,22 +26,12 @@ class Validators(NamedTuple):
     @classmethod
     def of(cls, file: File) -> "Validators":
         tag, dated = digest(file.ids)[:_TAG_BYTES].hex(), file.mtime_ns // 10**9
-        now = int(time.time())
-        modified = min(now, _first_seen(file.name, tag)) if dated > now else max(0, dated)
-        return cls(tag, modified, 0 < dated <= now, file.size)
+        # This machine's clock plays no part, since a box may believe that it is 1970.
+        return cls(tag, min(max(0, dated), _LATEST_DATE), 0 < dated < _LATEST_DATE, file.size)
 
     @property
     def last_modified(self) -> str:
         return formatdate(self.modified, usegmt=True)
-
-
-@lru_cache(_FUTURE_DATES_KEPT)
-def _first_seen(name: bytes, tag: str) -> int:
-    """The date that stands in for one in the future, which Last-Modified may not give.
-
-    It stays the same from one request to the next, so that a reader can send it back.
-    """
-    return int(time.time())
 
 
 class Selection(NamedTuple):
@@ -67,7 +55,8 @@ def select(request: BaseRequest, version: Validators) -> Selection:
     if request.if_none_match is not None:
         if _among(version, request.if_none_match):
             return Selection(304)
-    elif modified_since is not None and version.modified <= modified_since:
+    elif version.true_date and version.modified == modified_since:
+        # As in nginx, only the very date counts: a changed file may have been given an older one.
         return Selection(304)
     match = _RANGE.fullmatch(request.headers.get("Range", ""))
     if match and request.method == "GET" and _may_resume(request, version):

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 
 from cacheclient.gateway.reader import Deadline
 from codedcache.segments import Segment
+from codedcache.wire.levels import Since
 from codedcache.wire.messages import Urgency, Wish
 
 _LEAST_DRIFT_SECONDS = 0.4
@@ -17,7 +18,7 @@ class StatedDeadlines:
     """What the server has been told since this client joined the delivery."""
 
     def __init__(self, server_level: int) -> None:
-        self._takes_updates = server_level >= 2
+        self._takes_updates = server_level >= Since.WISH_UPDATES
         self._stated: dict[Segment, tuple[float, Urgency]] = {}  # With the time of the deadline.
 
     def restate(

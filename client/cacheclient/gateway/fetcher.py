@@ -14,6 +14,7 @@ from cacheclient.gateway.reader import Deadline
 from codedcache.errors import ProtocolError
 from codedcache.segments import Segment
 from codedcache.wire import messages as m
+from codedcache.wire.levels import Since
 
 _IDLE_SECONDS = 10
 """With nothing to want for this long, the client leaves the delivery and the multicast group."""
@@ -37,7 +38,7 @@ class SegmentFetcher:
         on_gone: Callable[[Segment], None],
         on_left: Callable[[], None],
     ) -> None:
-        self.has_short_reads = connection.welcome.level >= 2
+        self.has_short_reads = connection.welcome.level >= Since.SHORT_READS
         self._connection = connection
         self._client_plan = client_plan
         self._sink = sink

@@ -7,14 +7,14 @@ offline is just a want that can't be met. The one exception is a short range, wh
 whole segment and passes straight through.
 """
 
-import asyncio
 import time
 from collections.abc import AsyncGenerator, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
-from cacheclient.cache.wholes import WholeSegments
-from cacheclient.catalogue.local import LocalCatalogue, Unavailable
+from cacheclient.cache.store import Store
+from cacheclient.catalogue.local import LocalCatalogue, Unavailable, from_disk
 from cacheclient.gateway.content_types import content_type, is_media
 from cacheclient.gateway.reader import Reader
 from cacheclient.gateway.source import FileChanged
@@ -39,25 +39,32 @@ class SiteLibrary:
     def __init__(
         self,
         catalogue: LocalCatalogue,
-        wholes: WholeSegments,
+        store: Store,
         supply: Supply,
         describe_cache: Callable[[], dict[str, Any]],
     ) -> None:
         self._catalogue = catalogue
-        self._wholes = wholes
+        self._store = store
+        self._wholes = store.wholes
         self._supply = supply
         self._describe_cache = describe_cache
-        self._disk = ThreadPoolExecutor(_DISK_THREADS, "gateway-disk")
+        self._disk_threads = ThreadPoolExecutor(_DISK_THREADS, "gateway-disk")
 
     async def file(self, name: bytes) -> File | None:
         """If the server can't give the current version, the last one is served if it is here."""
         try:
-            return await self._catalogue.file(name)
+            file = await self._catalogue.file(name)
         except Unavailable as error:
-            last, newer_is_coming = error.last_version, error.is_settling and self._supply.is_online
-            if last and not newer_is_coming and self._wholes.mask(last.ids).all():
+            if error.is_settling and self._supply.is_online:  # The new version is coming.
+                raise
+            if (last := error.last_version) and self._wholes.mask(last.ids).all():
                 return last
+            if earlier := self._earlier_edition(name):
+                return earlier
             raise
+        if file and not self._supply.is_online and not self._wholes.mask(file.ids).all():
+            return self._earlier_edition(name) or file
+        return file
 
     async def browse(self, folder: bytes, query: str, start: int, most: int) -> Listing:
         return await self._catalogue.browse(folder, query, start, most)
@@ -67,7 +74,10 @@ class SiteLibrary:
 
     async def held(self, names: Iterable[bytes]) -> set[bytes]:
         files = await self._catalogue.files(names)
-        return {name for name, file in files.items() if self._wholes.mask(file.ids).all()}
+        held = {name for name, file in files.items() if self._wholes.has_stored(file.ids)}
+        if not self._supply.is_online:
+            held.update(filter(self._earlier_edition, files))
+        return held
 
     async def read(self, file: File, start: int, stop: int) -> AsyncGenerator[memoryview, None]:
         segment_bytes = self._catalogue.segment_bytes
@@ -85,6 +95,10 @@ class SiteLibrary:
 
     def state(self) -> dict[str, Any]:
         return self._describe_cache() | self._supply.state()
+
+    def _earlier_edition(self, name: bytes) -> File | None:
+        earlier = self._catalogue.earlier_editions.get(name)
+        return earlier if earlier and self._wholes.has_stored(earlier.ids) else None
 
     async def _refuse_unless_held(self, file: File, size: int, start: int, stop: int) -> None:
         """A response that could not be finished is better refused than broken off."""
@@ -119,8 +133,8 @@ class SiteLibrary:
             return data[start:stop]  # A view would keep the segment alive for a paused reader.
         if segment.id not in self._wholes:
             return None
-        loop = asyncio.get_running_loop()
-        return await loop.run_in_executor(self._disk, self._wholes.read, segment.id, start, stop)
+        read = partial(self._wholes.read, segment.id, start, stop)
+        return await from_disk(self._store.disk, self._disk_threads, read)
 
     async def _check_obtainable(self, file: File, segment: Segment) -> None:
         """Raises Unavailable or FileChanged if waiting for the segment is in vain for now."""

@@ -1,6 +1,6 @@
 """What all the readers of one gateway want together. This takes the time, and does no I/O."""
 
-from collections import OrderedDict, deque
+from collections import Counter, OrderedDict, deque
 from typing import TypeVar
 
 from cacheclient.gateway.reader import Deadline, Reader
@@ -12,8 +12,10 @@ V = TypeVar("V")
 
 HEAVY_FILM_RATE = 1 << 20
 """Bytes a second. A new player is taken to need this much, unless recent ones all needed less."""
-_RATES_KEPT, _RATE_MARGIN = 32, 1.5
-"""The guess for a new player is this many times the highest rate of this many recent files."""
+_RATES_KEPT = 32
+"""The rates of this many recent files are remembered."""
+_RATE_MARGIN = 1.5
+"""A new player is taken to need this many times the highest of those rates."""
 _MOST_BETWEEN_RANGES = 256
 """Readers that are remembered after a range, in case the next one follows: one for each viewer."""
 _BULK_SECONDS = 10.0
@@ -81,6 +83,21 @@ class Readers:
                     break
                 chosen[segment] = deadline
         return chosen
+
+    def not_worth_keeping(self, keep_bytes: float, now: float) -> set[Segment]:
+        """What lone downloads want of files that are too large to be kept whole.
+
+        Keeping it would push out all that was watched, and then the file's own beginning.
+        """
+        readers = self.active(now)
+        counts = Counter(reader.file.name for reader in readers)
+        return {
+            segment
+            for reader in readers
+            if reader.file.size >= keep_bytes and counts[reader.file.name] == 1
+            for segment, deadline in reader.wants(HEAVY_FILM_RATE, now)
+            if deadline.urgency is Urgency.BULK
+        }
 
     def _guess_rate(self, readers: list[Reader], now: float) -> float:
         for reader in readers:

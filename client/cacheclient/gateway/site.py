@@ -3,10 +3,12 @@
 import asyncio
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from typing import Any
 
 from cacheclient.cache.folder import CacheFolder, default_folder
-from cacheclient.cache.store import keep_fresh, open_store, refreshed
+from cacheclient.cache.store import Store, open_store
+from cacheclient.cache.upkeep import check_packs, refreshed, watch_disk
 from cacheclient.catalogue.local import LocalCatalogue
 from cacheclient.connection.access import Access, find_invite
 from cacheclient.connection.connection import Connection, Retry
@@ -26,6 +28,7 @@ class Site:
     turn out to be another one, with another cache, so the parts are then made afresh.
     """
 
+    store: Store
     library: SiteLibrary
     catalogue: LocalCatalogue
 
@@ -33,14 +36,13 @@ class Site:
         self,
         access: Access,
         retry: Retry,
-        keep_bytes: int,
         buffer_bytes: int,
         describe_cache: Callable[[], dict[str, Any]],
     ) -> None:
         self.on_catalogue_change: Callable[[], None] = lambda: None
+        self.on_disk_news: Callable[[], None] = lambda: None
         self._access = access
         self._retry = retry
-        self._keep_bytes = keep_bytes
         self._buffer_bytes = buffer_bytes
         self._describe_cache = describe_cache
         self._parts = AsyncExitStack()
@@ -57,8 +59,12 @@ class Site:
         """Keeps the library supplied over this connection, until it breaks."""
         if connection.invite.fingerprint != self._fingerprint:
             await self._open(connection.invite.fingerprint)
-        with suppress(StorageError):  # Without a disk, what is read stays in memory.
-            connection.cache.set_owner(self._fingerprint, self._access.client)
+        claim = partial(
+            self.store.claim, self._fingerprint, self._access.client, connection.replaced
+        )
+        with suppress(TimeoutError, StorageError):  # Without a disk, all stays in memory.
+            await asyncio.wait_for(asyncio.to_thread(claim), _LOADING_SECONDS)
+        self.catalogue.follow_disk()
         await self._supply.serve(connection)
 
     async def _open(self, fingerprint: bytes) -> None:
@@ -66,15 +72,19 @@ class Site:
             self._access.cache_dir or default_folder(fingerprint, self._access.client)
         )
         store = open_store(cache)
-        store.wholes.keep_bytes = self._keep_bytes
         with suppress(TimeoutError, StorageError):
             await asyncio.wait_for(refreshed(store), _LOADING_SECONDS)
-        earlier_parts, self._fingerprint = self._parts.pop_all(), fingerprint
+        earlier_parts, self._fingerprint, self.store = self._parts.pop_all(), fingerprint, store
         self.catalogue = LocalCatalogue(
-            cache, fingerprint, self._retry, lambda: self.on_catalogue_change()
+            store, fingerprint, self._retry, lambda: self.on_catalogue_change()
         )
         self._supply = Supply(self.catalogue, store.wholes, self._retry, self._buffer_bytes)
-        self.library = SiteLibrary(self.catalogue, store.wholes, self._supply, self._describe_cache)
+        self.library = SiteLibrary(self.catalogue, store, self._supply, self._describe_cache)
         self._parts.push_async_callback(self.catalogue.close)
-        self._parts.callback(asyncio.create_task(keep_fresh(store)).cancel)
+        for work in watch_disk(store, self._on_disk_news), check_packs(store):
+            self._parts.callback(asyncio.create_task(work).cancel)
         self._parts.push_async_exit(earlier_parts)  # Requests that are under way still use them.
+
+    def _on_disk_news(self) -> None:
+        self.catalogue.follow_disk()
+        self.on_disk_news()

@@ -16,8 +16,10 @@ from cacheclient.gateway.fetcher import SegmentFetcher
 from cacheclient.gateway.plays import PlayCounter
 from cacheclient.gateway.readahead import Readers
 from cacheclient.gateway.reader import Reader
+from cacheclient.legacy.catalogue import follower_for
 from codedcache.segments import Segment
 from codedcache.system.waiting import wait_until_set
+from codedcache.wire.levels import Since
 
 _REFRESH_SECONDS = 0.5
 """While there are readers, their deadlines follow their pace this often."""
@@ -60,6 +62,7 @@ class Supply:
         self._disconnected_at = time.monotonic()
         self._gone_at: dict[Segment, float] = {}  # When the server said that it lacks each.
         self._arrivals: dict[Segment, asyncio.Event] = {}  # For those that readers wait for.
+        self._passing: set[Segment] = set()  # These go to their reader through memory alone.
         self._review: asyncio.TimerHandle | None = None
 
     @property
@@ -95,7 +98,7 @@ class Supply:
         self._connection, self._server = connection, connection.invite.address
         self._connected.set()
         try:
-            async with self._catalogue.following(connection):
+            async with self._catalogue.following(connection, follower_for(connection)):
                 while True:
                     await connection.step()
         finally:
@@ -154,7 +157,9 @@ class Supply:
         return time.monotonic() < self._gone_at.get(segment, -inf) + _RESTART_SECONDS
 
     def write(self, decoded: Decoded) -> None:
-        self._wholes.put(decoded)
+        passing = self._passing
+        self._wholes.put(pair for pair in decoded if pair[0] not in passing)
+        self._wholes.put_in_memory(pair for pair in decoded if pair[0] in passing)
 
     def on_written(self, segments: Sequence[Segment]) -> None:
         for segment in segments:
@@ -186,6 +191,7 @@ class Supply:
         self._review, now = None, time.monotonic()
         wanted = self._readers.wanted(int(_READ_AHEAD_FRACTION * self._wholes.capacity), now)
         self._wholes.protect(frozenset(segment.id for segment in wanted))
+        self._passing = self._readers.not_worth_keeping(self._wholes.capacity, now)
         self._gone_at = {s: at for s, at in self._gone_at.items() if s in wanted}
         self._arrivals = {s: event for s, event in self._arrivals.items() if s in wanted}
         if self._fetcher and self._connection:
@@ -196,7 +202,8 @@ class Supply:
                 and now > self._gone_at.get(segment, -inf) + _GONE_SECONDS
             }
             self._fetcher.want(lacking, (reader.file for reader in self._readers.active(now)))
-            for report in self._plays.take_reports() if self._connection.welcome.level >= 2 else ():
+            counts_plays = self._connection.welcome.level >= Since.PLAYS
+            for report in self._plays.take_reports() if counts_plays else ():
                 self._connection.send(report)
         if self._readers or wanted or (self._fetcher and self._fetcher.transport):
             self._review_soon(_REFRESH_SECONDS)

@@ -6,11 +6,10 @@ from cacheclient.connection.connection import Connection
 from cacheclient.placement.lacking import Lacking
 from codedcache.segments import SHORT_ID_BYTES, Segment
 from codedcache.wire import messages as m
+from codedcache.wire.levels import Since
 
 WINDOW = 4096
 """This many segments are asked for at once: four rounds of the smallest, or 8 GiB of full ones."""
-_COMMON_LEVEL = 2
-"""An earlier server can't say where the others are, so it is asked for everything at once."""
 
 
 class Asker:
@@ -24,7 +23,7 @@ class Asker:
         self.by_short_id: dict[bytes, Segment] = {}  # All that a round may yet name for us.
         self._connection = connection
         self._lacking = lacking
-        self._window = WINDOW if connection.welcome.level >= _COMMON_LEVEL else inf
+        self._window = WINDOW if connection.welcome.level >= Since.ASKING_IN_PARTS else inf
         self.is_in_parts = lacking.left > self._window  # It can't all be asked for at once.
         self._common = b""  # The ids that the server last named.
         self._open_before: float = inf  # The segments to come, counted from the last top-up.

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from cacheclient.cache.folder import Reason
 from cacheclient.cache.id_set import Mask, Prefixes, prefixes_of
-from cacheclient.cache.wholes import Reason
 from cacheclient.placement.ranked import prefixes_in, segments_in
 from codedcache.lists.ranked import Records
 from codedcache.segments import Segment

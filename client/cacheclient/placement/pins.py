@@ -2,12 +2,12 @@
 
 import asyncio
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cacheclient.cache.folder import CacheFolder
 from cacheclient.cache.hints import CacheSettings
+from cacheclient.cache.id_set import are_in, prefixes_of
 from cacheclient.catalogue.local import LocalCatalogue, Unavailable
 from cacheclient.connection.lookup import parse_demands
 from cacheclient.placement.ranked import NO_RECORDS, prefixes_in
@@ -18,6 +18,9 @@ from codedcache.segments import ID_BYTES, cut
 from codedcache.wire.messages import File
 
 log = logging.getLogger(__name__)
+
+PINS_NAMED = 5
+"""Of the pinned files that don't fit, this many are named in a log, a page or a report."""
 
 
 def parse_pins(texts: Sequence[str] | None) -> list[bytes] | None:
@@ -38,35 +41,61 @@ class Pins:
         """`given` is None to go on with the patterns that the cache remembers."""
         self.patterns: list[bytes] = list(given or ())
         self.records: Records | None = None  # None until the catalogue has been read.
+        self.unfit: list[bytes] = []  # The pinned files that the cache has no space for.
+        self.has_earlier_editions = False  # Some of `records` wait to be replaced.
         self._given = given
-        self._unmatched: list[bytes] = []
+        self._unmatched: set[bytes] = set()
+        self._files: list[File] = []
 
-    def load(self, cache: CacheFolder) -> None:
+    def load(self, settings: CacheSettings) -> None:
         """Has the cache remember the given patterns, or takes those that it remembers."""
-        settings = CacheSettings(cache.folder)
         if self._given is None:
             self.patterns = list(map(names.as_bytes, settings.pins))
-        else:
-            settings.set_pins(list(map(names.as_text, self._given)))
+        elif settings.pins or self._given:
+            settings.set(pins=list(map(names.as_text, self._given)))
         if not self.patterns:
             self.records = NO_RECORDS
 
-    async def resolve(self, catalogue: LocalCatalogue) -> None:
-        """Looks the patterns up. `records` stays the same object unless the segments differ."""
-        files: list[File] = []
-        unmatched = []
+    async def resolve(self, catalogue: LocalCatalogue, is_stored: Callable[[bytes], bool]) -> None:
+        """Looks the patterns up. `records` stays the same object unless the segments differ.
+
+        If space is short, the first pattern goes first. An edited file's earlier edition comes
+        last, and stays until the new one is stored.
+        """
         try:
-            for pattern in self.patterns:  # The first pattern goes first if space is short.
-                files += (found := await catalogue.select([pattern]))
-                unmatched += [] if found else [pattern]
+            found = await catalogue.select(self.patterns)
         except Unavailable:
             return
-        for pattern in (each for each in unmatched if each not in self._unmatched):
+        unmatched = {x for x, files in zip(self.patterns, found, strict=True) if not files}
+        for pattern in sorted(unmatched - self._unmatched):
             log.warning("--pin '%s' matches no file in the library yet.", names.as_text(pattern))
         self._unmatched = unmatched
-        records = await asyncio.to_thread(_records_of, files, catalogue.segment_bytes)
+        files = {file.name: file for each in found for file in each}
+        earlier = [
+            file
+            for name, file in catalogue.earlier_editions.items()
+            if name in files and is_stored(file.ids) and not is_stored(files[name].ids)
+        ]
+        self._files, self.has_earlier_editions = list(files.values()), bool(earlier)
+        records = await asyncio.to_thread(
+            _records_of, [*self._files, *earlier], catalogue.segment_bytes
+        )
         if self.records is None or self.records.tobytes() != records.tobytes():
             self.records = records
+
+    def note_fitting(self, records: Records, fitting: int) -> None:
+        """Placement has found space for that many of these segments."""
+        unfit = []
+        if fitting < len(records):
+            ids = prefixes_of(b"".join(file.ids for file in self._files))
+            left_out = np.cumsum([0, *are_in(np.sort(prefixes_in(records[fitting:])), ids)])
+            ends = np.cumsum([0, *(len(file.ids) // ID_BYTES for file in self._files)])
+            unfit = [self._files[at].name for at in np.flatnonzero(np.diff(left_out[ends]))]
+        if unfit and unfit != self.unfit:
+            named = ", ".join(map(names.as_text, unfit[:PINS_NAMED]))
+            more = f" and {len(unfit) - PINS_NAMED:,} more" if len(unfit) > PINS_NAMED else ""
+            log.warning("The cache has no space for these pinned files: %s%s.", named, more)
+        self.unfit = unfit
 
 
 def _records_of(files: Sequence[File], segment_bytes: int) -> Records:

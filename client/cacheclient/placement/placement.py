@@ -3,30 +3,31 @@
 import asyncio
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from math import log1p
 
 import numpy as np
 
 from cacheclient.cache.client_plan import open_client_plan
+from cacheclient.cache.space import OverBudget
 from cacheclient.cache.store import STEP_SECONDS
 from cacheclient.connection.connection import Connection
 from cacheclient.placement.lacking import Lacking
 from cacheclient.placement.limits import PlacementLimits
 from cacheclient.placement.list_reader import ListReader
-from cacheclient.placement.ranked import RankedCopy, records_of
+from cacheclient.placement.ranked import RankedCopy
 from cacheclient.placement.reporter import HoldingsReporter
 from cacheclient.placement.shortfall import Shortfall, find_shortfall
 from cacheclient.placement.tidying import tidy
 from cacheclient.placement.transfer import Transfer
-from codedcache.errors import StorageError
-from codedcache.lists.ranked import Records
+from codedcache.errors import DiskError, StorageError
+from codedcache.lists.ranked import Records, records_of
 from codedcache.segments import Segment
-from codedcache.system.files import DISK_FULL
 from codedcache.system.progress import Progress
 from codedcache.units import format_size
-from codedcache.wire.messages import Changed, Quota, Signed
+from codedcache.wire.levels import Since
+from codedcache.wire.messages import Changed, DiskState, Quota, Signed
 
 log = logging.getLogger(__name__)
 
@@ -34,8 +35,6 @@ _PASSES = 3
 """The library may change during a pass. One that never stops changing must not hold up a `join`."""
 _LOADING_SECONDS = 1.5
 """Building a large index takes minutes. After this long, viewers and orders stop waiting for it."""
-_WHOLE_LEVEL = 2
-"""From this level on, a server places whole segments."""
 _TIDY_SECONDS = 60 * 60
 """Where nothing changes, surplus shares are still looked at this often, since their time runs."""
 
@@ -65,10 +64,11 @@ class Placement:
         self.wanted_bytes = 0  # What the cache should hold.
         self.lacking_bytes = 0
         self.unavailable = ""  # Why part of the library can't be read just now.
+        self.on_pins_fitted: Callable[[Records, int], None] = lambda pins, fitting: None
         self._connection = connection
         self._limits = limits or PlacementLimits()
         self._buffer_bytes = buffer_bytes
-        self._list = ListReader(connection)
+        self._list = ListReader(connection, self.store.ranked_blocks)
         self._reporter = HoldingsReporter(connection, self.client_plan)
         self._transfer = Transfer(
             connection, self.client_plan, self._reporter, self._limits, progress
@@ -76,6 +76,7 @@ class Placement:
         self._pins: Records | None = None
         self._has_refused_pins = False
         self._is_for_join = limits is None
+        self._margin = 0  # Bytes of --max-cache that are left for what blocks waste.
         self._is_short = False  # The cache's own limit leaves out some of what is offered.
         self._settled: object = None  # All that the last pass depended on, if it lacked nothing.
 
@@ -87,22 +88,11 @@ class Placement:
     def is_placing(self) -> bool:
         return self._transfer.is_running
 
-    def set_owner(self) -> None:
-        self._connection.cache.set_owner(
-            self._connection.invite.fingerprint, self._connection.access.client
-        )
-
-    def set_owner_if_space(self) -> bool:
-        try:
-            self.set_owner()
-        except StorageError as error:
-            if getattr(error.__cause__, "errno", None) not in DISK_FULL:
-                raise
-            log.warning(
-                "The disk of %s is full, so nothing is cached.", self._connection.cache.folder
-            )
-            return False
-        return True
+    async def claim(self) -> None:
+        """Makes the cache this id's. Raises DiskError while its disk does not allow that."""
+        connection = self._connection
+        owner = connection.invite.fingerprint, connection.access.client
+        await asyncio.to_thread(self.store.claim, *owner, connection.replaced)
 
     async def look(self, reserve: int = 0) -> None:
         """Reads what the cache holds and may hold, if `reserve` bytes of its disk stay free."""
@@ -111,26 +101,25 @@ class Placement:
             if time.monotonic() > patience:
                 self.client_plan.declared.set()
         self._reporter.start()
-        budget, count = self._connection.welcome.budget, self.client_plan.shares.usage.entries
         if self._settled is None:  # Otherwise the list's own budget, which is newer, holds.
-            await asyncio.to_thread(self.client_plan.space.measure, budget, count, reserve)
+            await asyncio.to_thread(
+                self.store.budget.measure, self._connection.welcome.budget, reserve
+            )
 
     async def declare(self, reserve: int = 0) -> RankedCopy | None:
         """Tells the server what is cached. Returns its list, unless the cache holds just that."""
-        connection, space = self._connection, self.client_plan.space
+        connection, budget = self._connection, self.store.budget
         await self.look(reserve)
         # A watcher needs the list, so that later it is sent only the changes.
-        needs_list = connection.welcome.level and (
-            connection.access.watching or space.used > space.cap
+        needs_list = connection.welcome.level >= Since.LONG_LIST and (
+            connection.access.watching or budget.excess(budget.cap) > 0
         )
         digest = b"" if needs_list else await asyncio.to_thread(self.client_plan.shares.digest)
         self._reporter.report()
         ranked = await self._list.compare(digest)
         self.unavailable = ranked.summary.unavailable
         if not ranked.summary.same:
-            await asyncio.to_thread(
-                lambda: space.measure(ranked.summary.budget, ranked.offered, reserve)
-            )
+            await asyncio.to_thread(budget.measure, ranked.summary.budget, reserve)
             if self._inputs(ranked) != self._settled:
                 await self._reporter.state(ranked)
         self.client_plan.declared.set()
@@ -141,6 +130,7 @@ class Placement:
         passes = 0
         while True:
             ranked = await self.declare(reserve)
+            await asyncio.to_thread(self.store.disk.require)
             await self._migrate()
             self._transfer.is_outdated = False
             lacking = await self._find_lacking(ranked, free_at_once)
@@ -150,11 +140,17 @@ class Placement:
             if not self._limits.is_open:
                 await self._limits.wait_for_window(self._connection)
                 continue
-            folder = self._connection.cache.folder
+            if await asyncio.to_thread(self.store.disk.look) is DiskState.READ_ONLY:
+                raise DiskError(self.store.disk.cause)  # So that the link carries nothing in vain.
+            folder, placed = self._connection.cache.folder, self.placed_bytes
             log.info("Placing %s in %s.", format_size(self.lacking_bytes), folder)
-            for each in lacking:
-                if self._limits.is_open and not self._transfer.is_outdated:
-                    await self._fetch(each)
+            try:
+                for each in lacking:
+                    if self._limits.is_open and not self._transfer.is_outdated:
+                        await self._fetch(each)
+            except OverBudget:  # Packs of small shares have taken more blocks than was reckoned.
+                unplaced = self.lacking_bytes - (self.placed_bytes - placed)
+                self._margin += self.store.files.cost(unplaced + 1)
             if self._limits.is_open and not self._transfer.is_outdated:
                 passes += 1
 
@@ -162,7 +158,7 @@ class Placement:
         """These segments are held whole, ahead of all else. With None, what is pinned stays so."""
         if pins is self._pins:
             return
-        if pins is not None and len(pins) and self._connection.welcome.level < _WHOLE_LEVEL:
+        if pins is not None and len(pins) and self._connection.welcome.level < Since.WHOLE_SEGMENTS:
             if not self._has_refused_pins:
                 log.warning("--pin does nothing until the server is upgraded to codedcache 1.2.")
             self._has_refused_pins = True
@@ -204,23 +200,25 @@ class Placement:
         if (inputs := self._inputs(ranked)) == self._settled:
             return []
         await self.client_plan.build()
-        whole = not self._is_for_join
+        whole, pins = not self._is_for_join, self._pins
         shortfall = await asyncio.to_thread(
-            find_shortfall, self.client_plan, ranked, self._pins, whole, at_once
+            find_shortfall, self.client_plan, ranked, pins, whole, at_once, self._margin
         )
-        if self._connection.welcome.level:
+        if self._connection.welcome.level >= Since.LONG_LIST:
             self._connection.send(Quota(Signed(shortfall.quota)))
         self._reporter.report()
         self._explain_limit(shortfall)
+        if pins is not None and shortfall.fitting_pins is not None:
+            self.on_pins_fitted(pins, shortfall.fitting_pins)
         self.wanted_bytes = shortfall.wanted_bytes
         self._settled = None if shortfall.lacking or self._transfer.is_outdated else inputs
         return shortfall.lacking
 
     def _inputs(self, ranked: RankedCopy) -> object:
         """What a pass depends on. While it stays equal, a watcher's check costs almost nothing."""
-        space = self.client_plan.space
+        budget = self.store.budget
         # Free space changes all the time, and counts only in steps of 1% and if it is the limit.
-        disk = round(100 * log1p(space.limit)) if self._is_short else None
+        disk = 100 * log1p(budget.limit.disk) // 1 if self._is_short else None
         return (
             ranked.summary if ranked.summary.root else object(),  # A 1.0 server has no versions.
             (
@@ -228,15 +226,12 @@ class Placement:
                 self.store.has_damaged_packs,
                 self._reporter.must_restate,
             ),
-            (space.cap, disk, time.time() // _TIDY_SECONDS),
+            (budget.cap, disk, self._margin, time.monotonic() // _TIDY_SECONDS),
         )
 
     def _explain_limit(self, shortfall: Shortfall) -> None:
-        cause, is_short = (
-            self.client_plan.space.cause,
-            shortfall.wanted_bytes < shortfall.offered_bytes,
-        )
-        if is_short and cause and not self._is_short:
+        cause, is_short = self.store.budget.own_limit_name, shortfall.is_limited_here
+        if is_short and not self._is_short:
             log.log(
                 logging.INFO if cause == "--max-cache" else logging.WARNING,
                 "The cache is limited by %s to %s of %s, so the lowest-ranked files go uncached.",

@@ -1,16 +1,14 @@
 """The client's copy of the server's ranked list, as one array. Nothing here does I/O."""
 
-from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cacheclient.cache.id_set import Prefixes, prefixes_of
-from codedcache.errors import ProtocolError
 from codedcache.lists.ranked import RECORD, Records
-from codedcache.segments import ID_BYTES, Segment
-from codedcache.wire.messages import MAX_LIBRARY_SEGMENTS, Inventory, RankedRoot
+from codedcache.segments import Segment
+from codedcache.wire.messages import RankedRoot
 
 Sizes = NDArray[np.int64]
 NO_RECORDS: Records = np.empty(0, RECORD)
@@ -51,27 +49,5 @@ def prefixes_in(records: Records) -> Prefixes:
     return prefixes_of(np.ascontiguousarray(records).view(np.uint8).data, RECORD.itemsize)
 
 
-def records_of(segments: Iterable[Segment]) -> Records:
-    return np.frombuffer(b"".join(each.id + each.size.to_bytes(4) for each in segments), RECORD)
-
-
 def segments_in(records: Records) -> list[Segment]:
     return list(map(Segment._make, records.tolist()))
-
-
-def read_page(page: Inventory, segment_bytes: int) -> Records:
-    if any(each.size > segment_bytes or len(each.id) != ID_BYTES for each in page.segments):
-        raise ProtocolError("The server's list of segments is past the limits.")
-    return records_of(page.segments)
-
-
-def apply_inventory(old: Records, pages: Sequence[Records], last: Inventory) -> RankedCopy:
-    """The list that a server of level 0 or 1 describes, which may start and end as `old` does."""
-    if last.head + last.tail > min(len(old), MAX_LIBRARY_SEGMENTS - sum(map(len, pages))):
-        raise ProtocolError("The server's list of segments does not fit the one before.")
-    parts = [old[: last.head], *pages, old[len(old) - last.tail :]]
-    unchanged = last.head + last.tail == len(old) and not any(map(len, pages))
-    summary = RankedRoot(
-        last.version, (), last.same, last.span, last.budget, last.held, last.unavailable
-    )
-    return RankedCopy(old if unchanged else np.concatenate(parts, dtype=RECORD), summary)

@@ -8,13 +8,14 @@ import numpy as np
 
 from cacheclient.cache.client_plan import ClientPlan
 from cacheclient.cache.contents import Feed
+from cacheclient.cache.folder import Reason
 from cacheclient.cache.id_set import IdSet, Mask
-from cacheclient.cache.wholes import Reason
 from cacheclient.connection.connection import Connection
-from cacheclient.placement.list_reader import BLOCKS_LEVEL
+from cacheclient.legacy.ranked_list import state_by_id
 from cacheclient.placement.ranked import RankedCopy, prefixes_in
 from codedcache.lists.ranked import state_held
 from codedcache.wire import messages as m
+from codedcache.wire.levels import Since
 
 
 class HoldingsReporter:
@@ -72,14 +73,15 @@ class HoldingsReporter:
         try:
             held, whole = await asyncio.to_thread(self._find_held, ranked)
             level, summary = self._connection.welcome.level, ranked.summary
-            if self.must_restate or not level or summary.held != np.count_nonzero(held):
-                if level >= BLOCKS_LEVEL:
+            gives_count = level >= Since.LONG_LIST
+            if self.must_restate or not gives_count or summary.held != np.count_nonzero(held):
+                if level >= Since.LIST_BLOCKS:
                     for message in state_held(summary.root, held):
                         self._connection.send(message)
                 else:
-                    await self._state_by_id(ranked, held, present=True)
-                    if summary.held or not level:
-                        await self._state_by_id(ranked, ~held, present=False)
+                    await state_by_id(self._connection, ranked.records, held, present=True)
+                    if summary.held or not gives_count:
+                        await state_by_id(self._connection, ranked.records, ~held, present=False)
             for message in state_held(summary.root, whole):
                 self._connection.send(message._replace(whole=True))
             self.must_restate = False
@@ -93,14 +95,6 @@ class HoldingsReporter:
         tier = prefixes[: ranked.whole]
         self._tier.replace(tier)
         return contents.mask(self._areas, prefixes), contents.mask(Reason, tier)
-
-    async def _state_by_id(self, ranked: RankedCopy, chosen: Mask, present: bool) -> None:
-        positions = np.flatnonzero(chosen)
-        for at in range(0, len(positions), m.MAX_LIST):
-            ids = ranked.records["id"][positions[at : at + m.MAX_LIST]].tobytes()
-            self._connection.send(m.Held(ids, present))
-            await self._connection.channel.drain()
-            await asyncio.sleep(0)
 
     def _send(self, ids: list[bytes], states: list[bool], whole: bool) -> None:
         for present in False, True:

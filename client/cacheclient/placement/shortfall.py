@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cacheclient.cache.budget import Cost
 from cacheclient.cache.client_plan import ClientPlan
+from cacheclient.cache.folder import LASTING, Reason
 from cacheclient.cache.id_set import Mask, Prefixes, are_in
-from cacheclient.cache.packs import whole_pack_bytes
-from cacheclient.cache.wholes import LASTING, Reason
 from cacheclient.placement.lacking import Lacking
-from cacheclient.placement.ranked import RankedCopy, count_fitting, prefixes_in, sizes_of
-from cacheclient.placement.target import Target, choose_target, shares_of
+from cacheclient.placement.ranked import RankedCopy, prefixes_in, sizes_of
+from cacheclient.placement.target import Target, choose_target, count_within, shares_of
 from cacheclient.placement.tidying import tidy
 from codedcache.lists.ranked import Records
 
@@ -25,15 +25,22 @@ class Shortfall(NamedTuple):
     wanted_bytes: int
     offered_bytes: int  # What would be wanted if the cache had no limit of its own.
     quota: int  # The bytes of the library from the top that fit, or -1 if all that is offered does.
+    is_limited_here: bool  # The machine's own limit leaves out some of what the server allows.
+    fitting_pins: int | None  # How many pinned segments fit, if the pins are known.
 
 
 def find_shortfall(
-    client_plan: ClientPlan, ranked: RankedCopy, pins: Records | None, whole: bool, at_once: bool
+    client_plan: ClientPlan,
+    ranked: RankedCopy,
+    pins: Records | None,
+    whole: bool,
+    at_once: bool,
+    margin: int = 0,
 ) -> Shortfall:
     """Tidies the cache, and says what it lacks. It blocks.
 
     With `pins` None, what is pinned stays so. Unless `whole`, it asks for no whole segments, and
-    for shares in their place. `at_once` is as for `tidy`.
+    for shares in their place. `at_once` is as for `tidy`. `margin` bytes of disk stay unused.
     """
     store, records = client_plan.store, ranked.records
     contents, wholes = store.contents, store.wholes
@@ -42,21 +49,25 @@ def find_shortfall(
     pinned_before = wholes.usage(Reason.PINNED).entries
     if in_doubt and pins is not None and len(pins) < pinned_before:
         pins = None  # The missing files may come back, so they keep their part of the budget.
-    lacking, space = [], client_plan.space.limit
+    lacking, space = [], store.budget.limit
     if pins is None:
         pinned, usage = contents.ids(Reason.PINNED).prefixes(), wholes.usage(Reason.PINNED)
-        space, pinned_bytes = space - usage.disk_bytes, usage.data_bytes
+        space, pinned_bytes = (
+            space.minus(Cost(usage.data_bytes, usage.disk_bytes)),
+            usage.data_bytes,
+        )
         unpinned_bytes = 0
     else:
         all_bytes = int(sizes_of(pins).sum())
-        pins = pins[: count_fitting(whole_pack_bytes(sizes_of(pins)), space)]
+        pins = pins[: count_within(sizes_of(pins), wholes.cost(sizes_of(pins)), space)]
         pinned, pinned_bytes = np.sort(prefixes_in(pins)), int(sizes_of(pins).sum())
-        space -= int(whole_pack_bytes(sizes_of(pins)).sum())
+        space = space.minus(Cost(pinned_bytes, int(wholes.cost(sizes_of(pins)).sum())))
         unpinned_bytes = all_bytes - pinned_bytes
         if not in_doubt:
             held = contents.ids(Reason.PINNED).prefixes()
             _set_reason(client_plan, held[~are_in(pinned, held)], Reason.TIER)
-    target = choose_target(ranked, pinned, space, client_plan.share_bytes)
+    space = space.minus(Cost(0, margin))
+    target = choose_target(ranked, pinned, space, client_plan.share_bytes, store.files.block_bytes)
     tidy(client_plan, target, in_doubt, at_once)
     if pins is not None:
         everything = np.ones(len(pins), np.bool_)
@@ -64,11 +75,15 @@ def find_shortfall(
     if whole:
         lacking.append(_lacking_whole(client_plan, records, target.whole, Reason.TIER))
     lacking.append(_lacking_shares(client_plan, records, target, whole))
+    wanted_bytes = pinned_bytes + int(target.data_bytes[: target.fitting].sum())
+    offered_bytes = pinned_bytes + unpinned_bytes + int(target.data_bytes[: target.offered].sum())
     return Shortfall(
         [each for each in lacking if each.left],
-        pinned_bytes + int(target.data_bytes[: target.fitting].sum()),
-        pinned_bytes + unpinned_bytes + int(target.data_bytes[: target.offered].sum()),
+        wanted_bytes,
+        offered_bytes,
         int(sizes_of(records[: target.fitting]).sum()) if target.fitting < target.offered else -1,
+        wanted_bytes < offered_bytes and store.budget.is_tighter_than_server,
+        None if pins is None else len(pins),
     )
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cacheclient.cache.budget import Cost
 from cacheclient.cache.id_set import Mask, Prefixes, are_in
-from cacheclient.cache.packs import whole_pack_bytes
-from cacheclient.cache.space import on_disk
+from cacheclient.cache.packs import OVERHEAD, in_blocks, whole_pack_bytes
 from cacheclient.placement.ranked import RankedCopy, Sizes, count_fitting, prefixes_in, sizes_of
 
 
@@ -26,22 +26,35 @@ class Target(NamedTuple):
 
 
 def choose_target(
-    ranked: RankedCopy, pinned: Prefixes, space: float, share_bytes: Callable[[int], int]
+    ranked: RankedCopy,
+    pinned: Prefixes,
+    space: Cost,
+    share_bytes: Callable[[int], int],
+    block_bytes: int,
 ) -> Target:
-    """`pinned` is sorted, and `space` is the bytes of disk that the pinned segments leave."""
+    """`pinned` is sorted, and `space` is what the pinned segments leave."""
     sizes, prefixes = sizes_of(ranked.records), prefixes_in(ranked.records)
     offered = ranked.offered
     whole_count = min(offered, ranked.whole)
     data_bytes = shares_of(sizes, share_bytes)
     data_bytes[:whole_count] = sizes[:whole_count]
-    costs = on_disk(data_bytes)
-    costs[:whole_count] = whole_pack_bytes(sizes[:whole_count])
+    costs = data_bytes + OVERHEAD
+    # The share of a full segment has a pack of its own. Smaller ones mostly share their blocks.
+    is_alone = (sizes == sizes.max(initial=0)) & (costs > block_bytes // 2)
+    costs[is_alone] = in_blocks(costs[is_alone], block_bytes)
+    costs[:whole_count] = in_blocks(whole_pack_bytes(sizes[:whole_count]), block_bytes)
     is_pinned = are_in(pinned, prefixes)
     costs[is_pinned] = data_bytes[is_pinned] = 0
-    count = count_fitting(costs[:offered], max(0, space))
+    count = count_within(data_bytes[:offered], costs[:offered], space)
     whole, shares = ~is_pinned, ~is_pinned
     whole[min(count, whole_count) :] = shares[:whole_count] = shares[count:] = False
     return Target(prefixes, whole, shares, data_bytes, count, offered)
+
+
+def count_within(data_bytes: Sizes, disk_bytes: Sizes, space: Cost) -> int:
+    return min(
+        count_fitting(data_bytes, max(0, space.data)), count_fitting(disk_bytes, max(0, space.disk))
+    )
 
 
 def shares_of(sizes: Sizes, share_bytes: Callable[[int], int]) -> Sizes:

@@ -1,13 +1,15 @@
 """Freeing what a cache no longer needs. A cache takes nights to fill, so this is never hasty."""
 
 import logging
+from math import inf
 
 import numpy as np
 
 from cacheclient.cache import hints
+from cacheclient.cache.budget import Cost
 from cacheclient.cache.client_plan import ClientPlan
+from cacheclient.cache.folder import Reason
 from cacheclient.cache.id_set import Prefixes, are_in, prefixes_of
-from cacheclient.cache.wholes import Reason
 from cacheclient.placement.target import Target
 from codedcache.units import counted
 
@@ -30,7 +32,7 @@ def tidy(client_plan: ClientPlan, target: Target | None, in_doubt: bool, at_once
     `target` is None if the cache holds just what it should. `in_doubt` says that the list may be
     short of files that will come back. `at_once` is for a one-off `sync`.
     """
-    store, space = client_plan.store, client_plan.space
+    store, space, budget = client_plan.store, client_plan.space, client_plan.store.budget
     if damaged := store.remove_damaged():
         log.warning("Replacing %s in the cache.", counted(damaged, "damaged file"))
     store.free_copies()
@@ -38,8 +40,8 @@ def tidy(client_plan: ClientPlan, target: Target | None, in_doubt: bool, at_once
     departed = _departed(client_plan, target) if target else _NONE
     timed = [] if in_doubt else _ids_to_time(client_plan, departed)
     earlier_plans = space.earlier_plans()
-    over = [_OVER_BUDGET] if space.used > space.cap and not in_doubt else []
-    ages = hints.ages(store.cache.folder, [*map(bytes.hex, timed), *earlier_plans, *over])
+    over = [_OVER_BUDGET] if budget.excess(budget.cap) > 0 and not in_doubt else []
+    ages = hints.ages(store.disk, [*map(bytes.hex, timed), *earlier_plans, *over])
 
     def is_due(name: str) -> bool:
         return at_once or ages[name] >= _DEPARTED_SECONDS
@@ -57,10 +59,9 @@ def tidy(client_plan: ClientPlan, target: Target | None, in_doubt: bool, at_once
     below_the_line, needlessly_whole = _surplus(client_plan, target) if target else (_NONE, _NONE)
     space.offer(np.concatenate([oldest_first, departed, below_the_line]), needlessly_whole)
     if over and is_due(_OVER_BUDGET):
-        space.free(space.used - space.cap)
-    elif (most := hints.CacheSettings(store.cache.folder).max_bytes) is not None:
-        space.free(space.used - most)
-        store.wholes.give_way(0)
+        space.free_down_to(budget.cap)
+    space.free_down_to(Cost(inf, budget.max_bytes))
+    store.wholes.give_way(0)
 
 
 def _departed(client_plan: ClientPlan, target: Target) -> Prefixes:
@@ -73,7 +74,7 @@ def _departed(client_plan: ClientPlan, target: Target) -> Prefixes:
 def _ids_to_time(client_plan: ClientPlan, departed: Prefixes) -> list[bytes]:
     """The departed segments whose wait is recorded. Of too many, those waiting already win."""
     if len(departed) > _MOST_TIMED:
-        begun = prefixes_of(hints.surplus_ids(client_plan.store.cache.folder))
+        begun = prefixes_of(hints.surplus_ids(client_plan.store.disk))
         departed = departed[np.argsort(~are_in(np.sort(begun), departed), kind="stable")]
     return client_plan.space.ids_of(departed[:_MOST_TIMED])
 

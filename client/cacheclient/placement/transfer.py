@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from math import inf
 
 from cacheclient.cache.client_plan import ClientPlan
+from cacheclient.cache.folder import Reason
 from cacheclient.cache.packs import SHARES_A_PACK
-from cacheclient.cache.wholes import Reason
 from cacheclient.connection.connection import Connection
 from cacheclient.delivery.decoder import Decoded
 from cacheclient.delivery.download import Download

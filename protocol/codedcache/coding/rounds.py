@@ -236,8 +236,8 @@ def covering_pieces(starts: Rows, ends: Rows, size: int, piece_bytes: int) -> ND
     if not 0 < piece_bytes <= MAX_SEGMENT_BYTES or size > MAX_PIECES * piece_bytes:
         raise ProtocolError("A round has too many pieces, or pieces of an impossible size.")
     bins = -(-size // piece_bytes) + 1
-    opened = np.bincount(starts // piece_bytes, minlength=bins)
-    closed = np.bincount(-(-ends // piece_bytes), minlength=bins)
+    opened = np.bincount((starts // piece_bytes).astype(np.intp), minlength=bins)
+    closed = np.bincount((-(-ends // piece_bytes)).astype(np.intp), minlength=bins)
     return np.cumsum(opened - closed)[:-1] > 0
 
 

@@ -14,7 +14,7 @@ _MAX_BLOCKS = 1 << 20
 _MAX_LIST_BYTES = 1 << 30
 """The largest library, with names of 300 bytes, stays within these three limits."""
 _BLOCKS_A_REQUEST = 64
-_REQUESTS_IN_FLIGHT = 8
+REQUESTS_IN_FLIGHT = 8
 """About a megabyte is then on its way, which fills 14 Mbit/s at a round trip of 600 ms."""
 
 
@@ -34,7 +34,7 @@ class ListCopy:
     Nothing is ever deleted from the storage: once complete, the owner may drop all but `names`.
     """
 
-    def __init__(self, storage: BlockStorage, requests_in_flight: int = _REQUESTS_IN_FLIGHT):
+    def __init__(self, storage: BlockStorage, requests_in_flight: int = REQUESTS_IN_FLIGHT):
         self.root = b""
         self.outdated = False  # The server no longer has this version, so ask it for its root.
         self._storage = storage

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from codedcache.errors import ProtocolError
+from codedcache.lists.limits import MAX_CATALOGUE_SEGMENTS
 from codedcache.lists.tree import LEAF
-from codedcache.segments import ID_BYTES
-from codedcache.wire.messages import MAX_LIBRARY_SEGMENTS, HeldPositions
+from codedcache.segments import ID_BYTES, Segment
+from codedcache.wire.messages import HeldPositions
 
 RECORD = np.dtype([("id", f"V{ID_BYTES}"), ("size", ">u4")])
 """One segment. `bytes(record["id"])` is its id, and `records["id"].tolist()` gives many."""
@@ -22,6 +23,10 @@ _FEWEST_RECORDS, _MEAN_EXTRA_RECORDS, _MOST_RECORDS = 16, 48, 256
 """A leaf has about 64 segments, which take 2.3 kB."""
 _POSITIONS_A_MESSAGE = 1 << 22
 """Their bitmap fits a client's frame even if it can't be compressed."""
+
+
+def records_of(segments: Iterable[Segment]) -> Records:
+    return np.frombuffer(b"".join(each.id + each.size.to_bytes(4) for each in segments), RECORD)
 
 
 def ranked_leaves(records: Records) -> Iterator[bytes]:
@@ -41,7 +46,7 @@ def read_ranked(leaves: Iterable[bytes], segment_bytes: int) -> Records:
     data = bytearray()
     for leaf in leaves:
         data += memoryview(leaf)[1:]
-        if len(data) % RECORD.itemsize or len(data) > MAX_LIBRARY_SEGMENTS * RECORD.itemsize:
+        if len(data) % RECORD.itemsize or len(data) > MAX_CATALOGUE_SEGMENTS * RECORD.itemsize:
             raise ProtocolError("The server's list of segments is past the limits.")
     records = np.frombuffer(data, RECORD)
     if ((records["size"] == 0) | (records["size"] > segment_bytes)).any():

@@ -17,7 +17,7 @@ _FAR_SLOWER = 0.5
 _BLOCKED_SECONDS = 0.4
 """A receiver counts as holding the others back for this long after its window was full."""
 _MORE_PATIENCE, _MOST_PATIENCE = 4, 150.0
-"""A test overloads the receiver's link, so each multiplies its patience, up to these seconds."""
+"""After each test, wait four times as long before the next, up to 150 s."""
 _FEWEST_DATAGRAMS = 32
 """If most receivers got fewer datagrams than this, the stream was idle and a test shows nothing."""
 

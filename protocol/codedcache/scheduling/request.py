@@ -40,7 +40,7 @@ class Request:
     client: int
     kind: Kind
     level: int = 1  # The protocol level that the client understands.
-    # It follows an order, comes from a watcher, or is a `sync` without --placement multicast.
+    # Gathers for a fixed short time, and ignores `--max-wait`.
     skips_max_wait: bool = False
     rate_limit: float = inf  # Bytes a second that the client allows for placement.
     buffer_bytes: int = 0  # Of the client's multicast socket; 0 if it has none.

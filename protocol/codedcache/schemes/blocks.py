@@ -51,8 +51,9 @@ def find_blocks(array: Array) -> MNBlocks | None:
     np.bitwise_or.at(words.reshape(-1), of_cell * words.shape[1] + (columns >> 6), bits)
     width = np.bitwise_count(words).sum(axis=1, dtype=np.intp)
 
-    # If a line and a label's other columns always make up the whole block, any member of a label
-    # can be swapped for any other column. Then every s-subset has a label, and by count just one.
+    # A line is one row's cells within one block. If a line and a label's other columns always make
+    # up the whole block, any member of a label can be swapped for any other column. Then every
+    # s-subset has a label, and by count just one.
     if (np.bincount(lines)[lines] + size[labels] - 1 != width[of_cell]).any():
         return None
     members = np.bincount(block)

@@ -4,23 +4,24 @@ Reading accepts what spreadsheets and editors save. Whatever surrounds the array
 only when it cannot be part of it; where it could be, the error says how to settle it.
 """
 
-import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from contextlib import suppress
+from itertools import islice
 
 import numpy as np
 
 from codedcache import tables
-from codedcache.errors import ArrayError
+from codedcache.errors import ArrayError, UsageError
 from codedcache.schemes.array import STAR, Array
 from codedcache.schemes.custom import check_size
 from codedcache.schemes.limits import MAX_CLIENTS, MAX_CUSTOM_CELLS, MAX_PACKETS
-from codedcache.tables import MAX_FILE_BYTES, TableRow
+from codedcache.tables import TableRow
 from codedcache.units import counted, printable
 
 _MAX_LINE = 65_536  # In characters. A longer line means that the file is no array.
+_MOST_CELLS = MAX_CUSTOM_CELLS + 4 * MAX_PACKETS  # With row names and margins.
 _SAMPLE_LINES = 200  # The delimiter is judged by this many lines: enough to outvote any titles.
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _STARS = frozenset(("*", "∗", "＊", "★", "⋆", "'*", "'*'", "\\*"))
@@ -40,12 +41,10 @@ def read_array(data: bytes | str) -> Array:
     """The valid array in a file. Messages count rows and columns as a spreadsheet does."""
     if isinstance(data, str):
         data = data.encode(errors="backslashreplace")
-    if len(data) > MAX_FILE_BYTES:
-        raise ArrayError(f"The file is over {MAX_FILE_BYTES >> 20} MiB, too large for an array.")
-    text = tables.table_text(data)
-    if text is None:
-        raise ArrayError("The file is not text; save the array as CSV.")
-    rows = _without_titles(_split(text))
+    try:
+        rows = _without_titles(_split(tables.table_text(data)))
+    except UsageError as error:
+        raise ArrayError(str(error)) from None
     margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
     for row in rows:
         del row.cells[:margin]
@@ -60,41 +59,32 @@ def read_array(data: bytes | str) -> Array:
     return _to_array(rows, margin)
 
 
-def _lines(text: str) -> Iterator[tuple[int, str]]:
-    for number, line in enumerate(io.StringIO(text, newline=None), 1):
-        if len(line) > _MAX_LINE or number > 4 * MAX_PACKETS:
-            raise ArrayError(f"The file is too large for an array at row {number}.")
-        if not tables.is_remark(line):
-            yield number, line.rstrip("\n")
-
-
-def _cells(number: int, line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        line = " ".join(line.split())
-    try:
-        cells = tables.split_line(line, delimiter)
-    except csv.Error as error:
-        raise ArrayError(f"Row {number} is not CSV: {error}.") from None
-    return ["*" if cell in _STARS else cell for cell in cells]
+def _rows(text: str, separator: str) -> Iterator[TableRow]:
+    text = re.sub(r"[^\S\n]+", " ", text) if separator == " " else text
+    for line, cells in tables.table_rows(text, separator):
+        yield TableRow(line, ["*" if cell in _STARS else cell for cell in cells])
 
 
 def _split(text: str) -> list[TableRow]:
-    lines = _lines(text)
-    sample = list(islice(lines, _SAMPLE_LINES))
+    """The separator is the one that gives the most stars, and then the most numbers."""
+    for number, line in enumerate(io.StringIO(text), 1):
+        if len(line) > _MAX_LINE or number > 4 * MAX_PACKETS:
+            raise ArrayError(f"The file is too large for an array at row {number}.")
+    lines = (line for line in io.StringIO(text) if not tables.is_remark(line))
+    sample = "".join(islice(lines, _SAMPLE_LINES))
 
-    def fit(delimiter: str) -> tuple[int, int]:
-        rows = [_cells(number, line, delimiter) for number, line in sample]
-        clean = sum(cell == "*" or cell.isdigit() for row in rows for cell in row)
-        return sum(row.count("*") for row in rows), clean + sum(len(row) > 1 for row in rows[-1:])
+    def fit(separator: str) -> tuple[int, int]:
+        with suppress(UsageError):
+            rows = [row.cells for row in _rows(sample, separator)]
+            clean = sum(cell == "*" or cell.isdigit() for row in rows for cell in row)
+            return sum(x.count("*") for x in rows), clean + sum(len(x) > 1 for x in rows[-1:])
+        return 0, 0
 
-    delimiter = max(_DELIMITERS, key=fit)
     rows, total = [], 0
-    for number, line in chain(sample, lines):
-        if cells := _cells(number, line, delimiter):
-            rows.append(TableRow(number, cells))
-            total += len(cells)
-            if total > MAX_CUSTOM_CELLS + 4 * MAX_PACKETS or len(rows) > MAX_PACKETS + MAX_CLIENTS:
-                check_size(len(rows), -(-total // len(rows)))
+    for row in _rows(text, max(_DELIMITERS, key=fit)):
+        rows.append(row)
+        if (total := total + len(row.cells)) > _MOST_CELLS or len(rows) > MAX_PACKETS + MAX_CLIENTS:
+            check_size(len(rows), -(-total // len(rows)))
     if not rows:
         raise ArrayError("The file holds no array; write F rows of K cells, each * or a label.")
     return rows

@@ -15,9 +15,10 @@ from typing import Any
 
 import platformdirs
 
-from codedcache.errors import StorageError, UsageError
+from codedcache.errors import DiskError, StorageError, UsageError
 from codedcache.segments import Buffer
-from codedcache.units import format_size
+from codedcache.tables import MAX_FILE_BYTES
+from codedcache.units import format_size, printable
 
 _FULL_FSYNC: int | None = None
 if sys.platform != "win32":
@@ -63,7 +64,21 @@ def explained(action: str) -> Iterator[None]:
     except OSError as error:
         full = error.errno in DISK_FULL
         advice = "; free some space and run the command again to resume" if full else ""
-        raise StorageError(f"Can't {action}: {error.strerror or error}{advice}.") from error
+        raise DiskError(f"Can't {action}: {error.strerror or error}{advice}.") from error
+
+
+@contextmanager
+def table_file(path: Path, what: str) -> Iterator[bytes]:
+    """Yields a user's table, such as "the list". An error in the block is made to name the file."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise UsageError(f"Cannot read {what} {printable(str(path))}: {error.strerror}.") from None
+    try:
+        yield data
+    except UsageError as error:
+        raise type(error)(f"{printable(str(path))}: {error}") from None
 
 
 def check_output(path: Path, option: str) -> None:
@@ -87,6 +102,15 @@ def disk_space(folder: Path) -> tuple[int, int] | None:
     except OSError:
         return None
     return (usage.free, usage.total) if usage.total else None
+
+
+def block_bytes(folder: Path) -> int:
+    """The unit in which a folder's disk gives space to files."""
+    if sys.platform != "win32":
+        with suppress(OSError):
+            # Network shares name a size that suits their transfers. exFAT's largest usual is this.
+            return min(max(os.statvfs(folder).f_frsize, 1), 128 << 10)
+    return 4096  # The default of NTFS, APFS and ext4.
 
 
 def check_space(folder: Path, size: int) -> None:
@@ -160,7 +184,7 @@ def write_file(
     descriptor = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL | BINARY, 0o600)
     try:
         try:
-            _give_to_owner(descriptor, os.path.dirname(path) or ".")
+            give_to_owner(temporary)
             for part in parts:
                 write_all(descriptor, part)
             if durable:
@@ -176,11 +200,12 @@ def write_file(
         sync_folder(os.path.dirname(path) or ".")
 
 
-def _give_to_owner(descriptor: int, folder: str) -> None:
-    """What root writes into a service account's folder must stay readable for that account."""
-    if sys.platform != "win32" and not os.geteuid() and (status := os.stat(folder)).st_uid:
+def give_to_owner(path: str | Path) -> None:
+    """What root makes in a service account's folder must stay usable for that account."""
+    if sys.platform != "win32" and not os.geteuid():
         with suppress(OSError):  # Some file systems have no owners.
-            os.fchown(descriptor, status.st_uid, status.st_gid)
+            if (parent := os.stat(os.path.dirname(path) or ".")).st_uid:
+                os.chown(path, parent.st_uid, parent.st_gid, follow_symlinks=False)
 
 
 def rename_over(source: str | Path, target: str | Path) -> None:

@@ -10,6 +10,7 @@ import ifaddr
 from codedcache.transport.datagram import MAX_BYTES, MIN_BYTES
 
 LINUX = sys.platform == "linux"
+_WINDOWS = sys.platform == "win32"
 ETHERNET_MTU = 1500
 # Linux's IP_MTU and IPV6_MTU, which Python's socket module lacks.
 _MTU_OPTION = {socket.AF_INET: (socket.IPPROTO_IP, 14), socket.AF_INET6: (socket.IPPROTO_IPV6, 24)}
@@ -19,6 +20,7 @@ class Interface(NamedTuple):
     name: str
     number: int  # The system's interface index.
     addresses: tuple[str, ...]
+    description: str = ""  # It is accepted in place of the name.
 
     @property
     def loopback(self) -> bool:
@@ -34,14 +36,16 @@ def family_of(address: str) -> socket.AddressFamily:
     return socket.AF_INET6 if ":" in address else socket.AF_INET
 
 
-def interfaces() -> list[Interface]:
+def interfaces(include_unconfigured: bool = False) -> list[Interface]:
     return [
         Interface(
-            adapter.nice_name,
+            # On Windows the adapter has its driver's description, and each address has the name.
+            adapter.ips[0].nice_name if _WINDOWS and adapter.ips else adapter.nice_name,
             adapter.index or 0,
             tuple(ip.ip if isinstance(ip.ip, str) else ip.ip[0] for ip in adapter.ips),
+            adapter.nice_name,
         )
-        for adapter in ifaddr.get_adapters()
+        for adapter in ifaddr.get_adapters(include_unconfigured=include_unconfigured)
     ]
 
 

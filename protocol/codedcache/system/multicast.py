@@ -29,7 +29,7 @@ if sys.platform == "linux":
 _UDP_SEGMENT, _UDP_GRO, _SIOCGSTAMP = 103, 104, 0x8906
 _MULTICAST_ALL = {IPPROTO_IP: 49, IPPROTO_IPV6: 29}
 _MTU_DISCOVER = {IPPROTO_IP: 10, IPPROTO_IPV6: 23}
-_JOIN_SOURCE_GROUP, _LEAVE_SOURCE_GROUP = 46, 47
+_JOIN_SOURCE_GROUP = 46
 _NEVER_FRAGMENT = 2
 _TIMEVAL = struct.Struct("ll")
 # IP_ADD_SOURCE_MEMBERSHIP and IP_DROP_SOURCE_MEMBERSHIP, which Python names only from 3.12.
@@ -212,8 +212,8 @@ class GroupSocket:
                 waited = await self._wait(loop)
                 size, empty = self._drain()
                 size += waited
-            unhurried_bytes = self._on_batch() or 0
-            pause = pacer.pause_after(size, unhurried_bytes, loop.time())
+            bytes_until_report_is_due = self._on_batch() or 0
+            pause = pacer.pause_after(size, bytes_until_report_is_due, loop.time())
             await asyncio.sleep(pause if self._offload and empty else 0)
 
     async def _wait(self, loop: asyncio.AbstractEventLoop) -> int:
@@ -286,12 +286,14 @@ class GroupSocket:
     def _membership(self, *, join: bool) -> tuple[int, bytes]:
         group, family, number = self._group, self.socket.family, self._interface.number
         address = socket.inet_pton(family, group.address)
-        if group.source_specific and LINUX:
+        # Leaving the whole group works even when the card is gone. Leaving only the source does
+        # not, and the socket would then run out of memberships after twenty replugs.
+        if group.source_specific and LINUX and join:
             # A struct group_source_req: the interface, then two sockaddr_storage.
             start = struct.pack("H", family) + bytes(6 if family == AF_INET6 else 2)
             source = socket.inet_pton(family, group.source)
             request = struct.pack("I0L128s128s", number, start + address, start + source)
-            return (_JOIN_SOURCE_GROUP if join else _LEAVE_SOURCE_GROUP), request
+            return _JOIN_SOURCE_GROUP, request
         if family == AF_INET6:
             option = socket.IPV6_JOIN_GROUP if join else socket.IPV6_LEAVE_GROUP
             return option, address + struct.pack("I", number)

@@ -6,7 +6,7 @@ buffer fill a little. A network card's interrupt coalescing makes the same trade
 
 _USUAL_SECONDS = 0.018
 """The usual pause. It is under half of the sender's 40 ms queue, so feedback is still fresh."""
-_UNHURRIED_SECONDS = 0.06
+_LONGEST_PAUSE = 0.06
 """The longest pause while the sender awaits no answer: a quarter of a quiet receiver's interval."""
 _GROWTH_SECONDS = 0.0002
 """Pauses start at zero and grow by this much, since a new stream needs feedback at once."""
@@ -28,15 +28,15 @@ class ReadPacer:
         self._peak_rate = 1.0
         self._usual_pause = 0.0
 
-    def pause_after(self, size: int, unhurried_bytes: int, now: float) -> float:
+    def pause_after(self, size: int, bytes_until_report_is_due: int, now: float) -> float:
         """Seconds to sleep after reading `size` bytes.
 
-        `unhurried_bytes` more can arrive before the sender waits for an answer from this client.
+        `bytes_until_report_is_due` can arrive before the sender waits for this client.
         """
         rate = size / max(now - self._read_at, _TICK)
         self._read_at = now
         self._peak_rate = max(rate, _PEAK_DECAY * self._peak_rate, 1.0)
         self._usual_pause = min(self._usual_pause + _GROWTH_SECONDS, _USUAL_SECONDS)
-        unhurried = min(unhurried_bytes / self._peak_rate, _UNHURRIED_SECONDS)
-        pause = min(max(self._usual_pause, unhurried), self._bytes_a_pause / self._peak_rate)
+        until_report = min(bytes_until_report_is_due / self._peak_rate, _LONGEST_PAUSE)
+        pause = min(max(self._usual_pause, until_report), self._bytes_a_pause / self._peak_rate)
         return pause if pause >= _TICK else 0.0

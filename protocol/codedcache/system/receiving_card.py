@@ -6,13 +6,9 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-import ifaddr
-
 from codedcache.errors import UsageError
-from codedcache.system.interfaces import Interface, interfaces
-from codedcache.transport.datagram import MIN_BYTES
+from codedcache.system.interfaces import ETHERNET_MTU, Interface, datagram_for_mtu, interfaces
 
-_ETHERNET_MTU = 1500
 _GET_MTU = {"linux": 0x8921, "darwin": 0xC0206933}  # The ioctl SIOCGIFMTU.
 _INTERFACE_REQUEST = struct.Struct("16si20x")  # A struct ifreq that holds a number.
 _IPV4_SETTINGS = Path("/proc/sys/net/ipv4/conf")
@@ -21,20 +17,16 @@ _STRICT, _LOOSE = 1, 2
 
 def find_card(name: str) -> Interface:
     """The interface of that name, which need not have an address."""
-    cards = {
-        adapter.nice_name: Interface(adapter.nice_name, adapter.index or 0, ())
-        for adapter in ifaddr.get_adapters(include_unconfigured=True)
-    }
-    cards |= {each.name: each for each in interfaces()}
-    if name not in cards:
-        choices = (f"{x.name} ({', '.join(x.addresses) or 'no address'})" for x in cards.values())
+    cards = interfaces(include_unconfigured=True)
+    if not (card := next((each for each in cards if name in (each.name, each.description)), None)):
+        choices = (f"{x.name} ({', '.join(x.addresses) or 'no address'})" for x in cards)
         raise UsageError(f"There is no interface '{name}'; choose from {', '.join(choices)}.")
-    return cards[name]
+    return card
 
 
 def largest_datagram(card: Interface, group: str) -> int:
     """The most bytes in a datagram to that group that fit one of the card's frames."""
-    mtu = _ETHERNET_MTU
+    mtu = ETHERNET_MTU
     if sys.platform != "win32" and sys.platform in _GET_MTU:
         import fcntl
 
@@ -42,7 +34,7 @@ def largest_datagram(card: Interface, group: str) -> int:
             request = _INTERFACE_REQUEST.pack(card.name.encode(), 0)
             answer = fcntl.ioctl(any_socket, _GET_MTU[sys.platform], request)
             mtu = _INTERFACE_REQUEST.unpack(answer)[1]
-    return max(MIN_BYTES, mtu - (48 if ":" in group else 28))
+    return datagram_for_mtu(mtu, group)
 
 
 def reverse_path_advice(card: Interface) -> str | None:

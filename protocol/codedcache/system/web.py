@@ -40,6 +40,9 @@ IDLE_SECONDS = 20.0
 SEND_BUFFER_BYTES = 128 << 10
 """Of each socket. Left alone it grows to megabytes, which hides a reader's pace from a handler."""
 _LINE_BYTES = 4 * MAX_NAME_BYTES  # The longest name with every byte escaped takes three of these.
+MAX_HEAD_BYTES = 3 * _LINE_BYTES
+"""A request's whole head: the longest address, the same again as its Referer, and cookies."""
+_HEAD_TOO_LARGE = b"HTTP/1.1 431 Request Header Fields Too Large\r\nContent-Length: 0\r\n\r\n"
 _SET_UP_AT_ONCE = 16
 """How many new connections are set up together. That takes a few turns of the event loop, and one
 by one a class that arrives at a busy server would queue for seconds."""
@@ -201,6 +204,15 @@ class _HttpConnection(RequestHandler):
     address = ""
     blocked_since = inf
     common_headers: Mapping[str, str]
+    head_bytes = 0  # Received since a request last began to be answered.
+
+    def data_received(self, data: bytes) -> None:
+        self.head_bytes += len(data)
+        if self.head_bytes <= MAX_HEAD_BYTES:
+            super().data_received(data)
+        elif self.transport:
+            self.transport.write(_HEAD_TOO_LARGE)
+            self.transport.abort()
 
     def handle_error(self, *arguments: Any, **options: Any) -> StreamResponse:
         """aiohttp's own answer to a malformed request is also a page of this origin."""
@@ -299,6 +311,7 @@ class _Server(Server):
             transport.abort()
 
     async def _respond(self, request: BaseRequest) -> StreamResponse:
+        cast(_HttpConnection, request.protocol).head_bytes = 0
         response: StreamResponse | None = self._refusal(request)
         if response is None:
             response = await self._respond_within_limits(request)

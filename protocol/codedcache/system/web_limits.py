@@ -21,7 +21,7 @@ class WebLimits(NamedTuple):
 
     @property
     def responses(self) -> int:
-        """Under way at once. The other connections are idle, so one can always give way."""
+        """The most responses in progress at once. So some connection is idle, and can give way."""
         return self.connections // 2
 
 

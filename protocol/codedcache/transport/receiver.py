@@ -69,7 +69,7 @@ class Receiver:
         return self._seen - self._stream.since - self.received
 
     @property
-    def unhurried_bytes(self) -> int:
+    def bytes_until_report_is_due(self) -> int:
         """How much more can arrive before the server waits for an answer from this client."""
         if not self._feedback.quiet:
             return 0

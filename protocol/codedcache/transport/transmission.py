@@ -16,6 +16,7 @@ from codedcache.segments import Segment
 from codedcache.transport import datagram
 from codedcache.transport.sender import Sender
 from codedcache.wire import messages as m
+from codedcache.wire.levels import Since
 
 _REKEY_AFTER_DATAGRAMS = 1 << 31
 """Half of what the sequence numbers allow, so that no nonce can repeat under one key."""
@@ -262,7 +263,11 @@ class Transmission:
         if (limit := self.sender.link_limit(now)) is None:
             return
         receiving = self._active[0].receiving() if self._active else []
-        able = [request for request in receiving if request.level and request.id in limit.clients]
+        able = [
+            request
+            for request in receiving
+            if request.level >= Since.PROBES and request.id in limit.clients
+        ]
         undelivered = sum(request.wanted_bytes - request.delivered_bytes for request in receiving)
         bytes_left = self._bytes_per_delivered_byte * undelivered
         if able and (size := self._probe.probe(limit.rate, self._sent_bytes, bytes_left, now)):

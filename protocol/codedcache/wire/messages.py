@@ -8,7 +8,7 @@ from 27 on go only to a peer that has stated a `level` of 1 or more, or in a rol
 """
 
 from collections.abc import Iterable, Iterator
-from enum import IntEnum
+from enum import IntEnum, StrEnum
 from itertools import islice
 from typing import Any, NamedTuple, NewType
 
@@ -16,7 +16,7 @@ from codedcache.names import as_text
 from codedcache.segments import Segment
 
 VERSION = 1
-LEVEL = 2
+LEVEL = 3
 """Which additions to the version this release understands."""
 MAX_LIST = 4096
 """Entries of any list in a message."""
@@ -28,8 +28,6 @@ MAX_CAUSE_LENGTH = 1000
 """Characters in the cause of an undelivered file."""
 MAX_ROUND_SEGMENTS = 32768
 MAX_ROUND_BYTES = 256 << 20
-MAX_LIBRARY_FILES = 2_000_000
-MAX_LIBRARY_SEGMENTS = 8_000_000
 
 FETCHING_ROLES = ("join", "view", "order")
 ID_ROLES = (*FETCHING_ROLES, "sync")
@@ -321,6 +319,22 @@ class Plays(NamedTuple):
     counts: tuple[int, ...]
 
 
+class DiskState(StrEnum):
+    WORKING = "working"
+    FULL = "full"
+    READ_ONLY = "read-only"  # It refuses writes for any other cause than space.
+    AWAY = "away"  # It is not mounted, or does not answer.
+
+
+class BoxReport(NamedTuple):
+    """How a watcher's machine is doing. It is sent on each connection, and at each change."""
+
+    disk: str  # A DiskState.
+    cause: str  # A sentence, unless the disk works.
+    unfit_pins: int  # The pinned files that its cache has no space for.
+    unfit_names: tuple[bytes, ...]  # The first of them.
+
+
 class Read(NamedTuple):
     """Asks for a short range of a segment over TCP. It is answered by an Excerpt."""
 
@@ -548,6 +562,7 @@ KINDS: dict[int, type[tuple[Any, ...]]] = {
     59: Plays,
     60: AskCommon,
     61: Common,
+    62: BoxReport,
 }
 
 Message = tuple[Any, ...]

@@ -11,10 +11,11 @@ from pathlib import Path
 
 from codedcache.errors import UsageError
 from codedcache.names import MAX_NAME_BYTES, as_bytes, normalise
+from codedcache.system.files import table_file
 from codedcache.tables import (
-    MAX_FILE_BYTES,
     Table,
     TableRow,
+    columns_of,
     heading_kind,
     heading_words,
     read_table,
@@ -55,14 +56,9 @@ def rows_to_send(names: list[str], to: str | None, path: Path | None) -> list[Ro
         return [("", to, parse_demand(name)) for name in names]
     if names or to is not None:
         raise UsageError("--list has the machines and the names; drop --to and the other names.")
-    try:
-        with path.open("rb") as file:
-            table = read_table(file.read(MAX_FILE_BYTES + 1), _is_heading)
+    with table_file(path, "the list") as data:
+        table = read_table(data, _is_heading)
         rows = list(_read_list(table, path.name))
-    except OSError as error:
-        raise UsageError(f"Can't read the list {path}: {error.strerror}.") from None
-    except UsageError as error:
-        raise UsageError(f"{path}: {error}") from None
     if not rows:
         found = f"only a heading, on line {table.heading.line}" if table.heading else "no rows"
         raise UsageError(f"{path} has {found}; write a machine and a file on each line.")
@@ -112,17 +108,13 @@ def _kind(cell: str) -> str | None:
 def _choose(cells: list[str]) -> tuple[list[int], list[int]]:
     """The columns that most surely hold the machines, and those that hold the files."""
     kinds = list(map(_kind, cells))
-
-    def of_kind(*wanted: str) -> list[int]:
-        return [column for column, kind in enumerate(kinds) if kind in wanted]
-
-    files = of_kind("file", "folder") or of_kind("name") or of_kind("send")
-    machines = of_kind("machine")
+    files = [column for column, kind in enumerate(kinds) if kind in ("file", "folder")]
+    files, machines = files or columns_of(kinds, "name", "send"), columns_of(kinds, "machine")
     named = [x for x in machines if {"name", "hostname"} & set(heading_words(cells[x]))]
     plain = [x for x in machines if len(heading_words(cells[x])) == 1]
-    names = [column for column in of_kind("name") if column not in files]
+    unused = [None if column in files else kind for column, kind in enumerate(kinds)]
     # A name goes before an id: the server refuses a wrong name, but any small number is an id.
-    return named or plain or machines or of_kind("recipient") or names or of_kind("id"), files
+    return named or plain or columns_of(unused, "machine", "recipient", "name", "id"), files
 
 
 def _is_heading(cells: list[str]) -> bool:

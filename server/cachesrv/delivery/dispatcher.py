@@ -19,6 +19,7 @@ from codedcache.segments import Segment
 from codedcache.system.channel import Channel
 from codedcache.system.multicast import Transmitter
 from codedcache.wire import messages as m
+from codedcache.wire.levels import Since
 
 log = logging.getLogger(__name__)
 
@@ -204,7 +205,7 @@ class Dispatcher:
             seconds,
         )
         for request in delivery.of_kind(Kind.FETCH):
-            if request.level and not request.skips_max_wait:
+            if request.level >= Since.WAITING and not request.skips_max_wait:
                 self._channels.send(request, m.Waiting(asked, enough, max(0, int(1000 * seconds))))
 
     async def _sleep(self, seconds: float) -> None:

@@ -19,6 +19,7 @@ from codedcache.scheduling.policy import Bundles
 from codedcache.scheduling.request import Kind
 from codedcache.segments import Segment
 from codedcache.transport.transmission import EncodedRound
+from codedcache.wire.levels import Since
 from codedcache.wire.messages import MAX_ROUND_BYTES, Share, Shares
 
 _ROUND_BYTES = 32 << 20
@@ -154,7 +155,7 @@ class RoundEncoder:
         requests = list(bundles)
         while True:
             participants = {
-                r.id: Participant(self._column(r.client), not r.level, tuple(bundles[r]))
+                r.id: Participant(self._column(r.client), r.level < Since.TWINS, tuple(bundles[r]))
                 for r in requests
             }
             choices = ((self._plan(bundles, x), x) for x in self.columns.choices(participants))

@@ -151,7 +151,7 @@ def plot_sweep(path: Path, results: Sequence[Result], conditions: Conditions) ->
         line: list[float] = every_x
         on_line = [points.get(x) or points.get(None) for x in every_x]
         if not x_name:
-            line, on_line = [xs[0] - 0.3, xs[0] + 0.3], own * 2
+            line, on_line = [xs[0] - 0.3, xs[0] + 0.3], [*own, *own]
         theory = [each.theory if each else nan for each in on_line]
         axes.plot(line, theory, "_-", color=colour, markersize=12, label=f"{_plain(title)}: R")
         if own[0].setting.formula is not None:

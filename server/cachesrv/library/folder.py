@@ -18,11 +18,12 @@ from cachesrv.library.identity import birth_time, is_remounted, is_renamed
 from cachesrv.library.index import Index
 from cachesrv.library.outages import Failure, absent_folders, covering, is_unmounted, problem_from
 from cachesrv.library.scan import ScannedFolders, Stamp, open_for_writing, walk
+from codedcache.lists.limits import MAX_LIBRARY_SEGMENTS
 from codedcache.names import as_text
 from codedcache.segments import Segment, cut, digest
 from codedcache.system.progress import Progress
 from codedcache.units import counted, format_size
-from codedcache.wire.messages import MAX_LIBRARY_FILES, Problem
+from codedcache.wire.messages import Problem
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +84,7 @@ class Library:
     def hash_settled(self, progress: Progress | None = None) -> None:
         """Adds the files that have stopped changing."""
         with self._lock:
-            now = time.time()
+            now = time.monotonic()
             ready = {
                 name: (stamp, changed_at)
                 for name, (stamp, changed_at) in self._unhashed.items()
@@ -135,19 +136,26 @@ class Library:
         return None
 
     def _scan(self, taken_as_seen: Mapping[bytes, bool] | None = None) -> None:
-        old, now = self.catalogue.files, time.time()
+        old, now, date = self.catalogue.files, time.monotonic(), time.time()
         to_rehash, self._to_rehash = self._to_rehash, set()
         files: dict[bytes, FileEntry] = {}
         unhashed: dict[bytes, tuple[Stamp, float]] = {}
         scanned = ScannedFolders()
+        segments = 0
         for name, stamp in walk(self.root, self._notice, scanned):
-            if len(files) + len(unhashed) >= MAX_LIBRARY_FILES:
-                self._notice("further files", f"a library holds at most {MAX_LIBRARY_FILES:,}")
-                break
+            if self.stopping:
+                return
+            if segments + (more := -(-stamp.size // self.segment_bytes)) > MAX_LIBRARY_SEGMENTS:
+                self._notice(
+                    as_text(name), f"a library holds at most {MAX_LIBRARY_SEGMENTS:,} segments"
+                )
+                continue
+            segments += more
             if entry := old.get(name):
                 files[name] = entry
             if not entry or entry.stamp != stamp or name in to_rehash or name in self._unhashed:
-                before, changed_at = self._unhashed.get(name, (None, stamp.ctime_ns / 1e9))
+                unchanged_for = date - stamp.ctime_ns / 1e9
+                before, changed_at = self._unhashed.get(name, (None, now - unchanged_for))
                 unhashed[name] = stamp, min(now, changed_at) if before in (None, stamp) else now
         self._note_absences(scanned, taken_as_seen or {})
         unseen = [name for name in old if name not in files]

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from codedcache.errors import UsageError
+from codedcache.lists.limits import MAX_DEPTH, MAX_LIBRARY_FILES, MAX_OTHER_NAMES
 from codedcache.names import MAX_NAME_BYTES, as_bytes
 
 Notice = Callable[[str, str], None]
@@ -20,7 +21,9 @@ _LARGEST_INTEGER = (1 << 63) - 1
 """Messages and the index hold 64 bits, which as nanoseconds span the years 1678 to 2262."""
 _SYSTEM_FOLDERS = ("lost+found", "System Volume Information", "$RECYCLE.BIN")
 """Folders that a file system keeps for itself. Being unable to read them loses nothing."""
-_NOTHING_THERE = (errno.ENOENT, errno.ELOOP, errno.ENOTDIR)
+_NOTHING_THERE = (errno.ENOENT, errno.ELOOP, errno.ENOTDIR, errno.ENAMETOOLONG)
+_MOST_NESTED_LINKS = 1000
+"""Ten folders that link to each other make ten million paths. Links made by hand are far fewer."""
 _WINDOWS = os.name == "nt"
 
 
@@ -101,14 +104,17 @@ def walk(
     """Every regular file that is not hidden. Links are followed while they stay inside."""
     scanned = scanned or ScannedFolders()
     top = os.path.realpath(root)
-    folders: list[tuple[str, str, tuple[str, ...]]] = [(top, "", (top,))]
+    # With each folder, its name, the folders on the way to it, and whether a link is among them.
+    folders: list[tuple[str, str, tuple[str, ...], bool]] = [(top, "", (top,), False)]
+    files = other_names = nested_links = 0
     while folders:
-        folder, prefix, ancestors = folders.pop()
+        folder, prefix, ancestors, is_linked = folders.pop()
         for entry in _entries(folder, as_bytes(prefix.removesuffix("/")), scanned):
-            name, path = prefix + entry.name, entry.path
+            name, path, is_link = prefix + entry.name, entry.path, False
             try:
-                encoded = as_bytes(name)
-                if _is_link(entry):
+                if len(encoded := as_bytes(name)) > MAX_NAME_BYTES:
+                    raise ValueError("its path is too long")
+                if is_link := _is_link(entry):
                     path = _inside(top, path)
                 # On Windows a listing has no inodes, and can be out of date.
                 status = os.stat(path) if _WINDOWS else entry.stat()
@@ -118,19 +124,30 @@ def walk(
             except OSError as error:
                 if error.errno in _NOTHING_THERE:
                     notice(name, error.strerror or "unreadable")
-                else:
+                elif (other_names := other_names + 1) <= MAX_OTHER_NAMES:
                     scanned.errors[encoded] = error
                 continue
-            if len(encoded) > MAX_NAME_BYTES:
-                notice(name, "its path is too long")
-            elif stat.S_ISREG(status.st_mode):
-                yield encoded, Stamp.of(status)
+            if stat.S_ISREG(status.st_mode):
+                if (files := files + 1) <= MAX_LIBRARY_FILES:
+                    yield encoded, Stamp.of(status)
+                else:
+                    notice("further files", f"a library holds at most {MAX_LIBRARY_FILES:,}")
             elif not stat.S_ISDIR(status.st_mode):
                 notice(name, "it is a special file")
-            elif path in ancestors:
-                notice(name, "it links back to a folder above it")
+            elif path in ancestors:  # Named by its own place, since many ways may lead to it.
+                notice(
+                    Path(entry.path).relative_to(top).as_posix(),
+                    "it links back to a folder above it",
+                )
+            elif len(ancestors) >= MAX_DEPTH:
+                notice(name, f"it is more than {MAX_DEPTH - 1} folders deep")
+            elif is_link and is_linked and (nested_links := nested_links + 1) > _MOST_NESTED_LINKS:
+                why = f"at most {_MOST_NESTED_LINKS:,} are followed"
+                notice("further links to folders within linked folders", why)
+            elif (other_names := other_names + 1) > MAX_OTHER_NAMES:
+                notice("further folders", f"a library holds at most {MAX_OTHER_NAMES:,}")
             else:
-                folders.append((path, name + "/", (*ancestors, path)))
+                folders.append((path, name + "/", (*ancestors, path), is_linked or is_link))
     _check_mounts(top, scanned)
 
 

@@ -8,11 +8,9 @@ import numpy as np
 from blake3 import blake3
 from numpy.typing import NDArray
 
+from cachesrv.planning.ranked_segments import Numbers, cut_all
 from codedcache.errors import ProtocolError
 from codedcache.segments import ID_BYTES, Buffer
-
-Numbers = NDArray[np.int32]
-"""Segments, each by its number: its place in a table, which is sorted by id."""
 
 _WORDS = ID_BYTES // 8
 _HASHED_AT_ONCE = 1 << 16
@@ -29,7 +27,8 @@ class FileLocation(NamedTuple):
 
 class SegmentTable(Mapping[bytes, FileLocation]):
     """Finds a segment by its id, and says where it lies. Each catalogue has one, and it never
-    changes. The ranked list and the holdings refer to segments by their numbers in it."""
+    changes. The ranked list and the holdings refer to segments by their numbers, which are
+    their places in it, sorted by id."""
 
     def __init__(
         self,
@@ -42,7 +41,7 @@ class SegmentTable(Mapping[bytes, FileLocation]):
         """`ids` has all the files' ids in the order of `names`. A segment that several files have
         is read from one that is `served`, if there is one."""
         self._names = names
-        self._starts, sizes = _cut_all(np.array(file_sizes, np.int64), segment_bytes)
+        self._starts, sizes = cut_all(file_sizes, segment_bytes)
         files = np.repeat(np.arange(len(names), dtype=np.int32), np.diff(self._starts))
         words = _as_words(ids)
         order = _order_by_id(words)
@@ -104,7 +103,7 @@ class SegmentTable(Mapping[bytes, FileLocation]):
     def numbers_of_files(self, names: Iterable[bytes]) -> Numbers:
         """All the segments of these files, in order and with any repeats."""
         places = {name: place for place, name in enumerate(self._names)}
-        files = np.fromiter((places[name] for name in names), np.int64)
+        files = np.fromiter((places[name] for name in names), np.intp)
         starts, counts = self._starts[files], np.diff(self._starts)[files]
         shifts = np.repeat(starts - (np.cumsum(counts) - counts), counts)
         numbers: Numbers = self._numbers[shifts + np.arange(len(shifts))]
@@ -155,18 +154,3 @@ def _order_by_id(words: NDArray[np.uint64]) -> NDArray[np.intp]:
         # Different ids seldom start alike, but files can be made so that they do.
         return np.lexsort(words.view(">u8").astype(np.uint64).T[::-1])
     return order
-
-
-def _cut_all(
-    file_sizes: NDArray[np.int64], segment_bytes: int
-) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
-    """`codedcache.segments.cut` for many files: where each one's segments start, and all sizes."""
-    full, rest = np.divmod(file_sizes, segment_bytes)
-    starts = np.concatenate([[0], np.cumsum(full + (rest > 0))])
-    sizes = np.full(starts[-1], segment_bytes, np.int32)
-    lasts = starts[1:] - 1
-    short, uneven = (rest > 0) & (full == 0), (rest > 0) & (full > 0)
-    sizes[lasts[short]] = rest[short]
-    tails = segment_bytes + rest[uneven]
-    sizes[lasts[uneven] - 1], sizes[lasts[uneven]] = tails - tails // 2, tails // 2
-    return starts, sizes

@@ -17,6 +17,7 @@ from codedcache.system.channel import Channel
 from codedcache.system.waiting import cancel_and_wait
 from codedcache.wire import frames
 from codedcache.wire import messages as m
+from codedcache.wire.levels import Since
 
 log = logging.getLogger(__name__)
 
@@ -163,7 +164,7 @@ class Admission:
                 hello.role == "sync" and hello.client in roster.machines and not hello.level
             )
             raise _Refusal("busy" if waits else "usage", text)
-        if hello.client >= K and not hello.level:
+        if hello.client >= K and hello.level < Since.TWINS:
             raise _Refusal("failure", f"Id {hello.client} is an extra one; {_UPGRADE}")
         if hello.role == "list":
             return

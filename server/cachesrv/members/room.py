@@ -10,7 +10,7 @@ from cachesrv.members.roster import Roster
 from cachesrv.placement.ranked_library import RankedLibrary
 from codedcache.scheduling.columns import ColumnAssigner
 from codedcache.system.channel import Channel
-from codedcache.wire.messages import ID_ROLES, Changed, Hello, Signed, Welcome
+from codedcache.wire.messages import ID_ROLES, BoxReport, Changed, Hello, Signed, Welcome
 
 
 @dataclass(eq=False)
@@ -43,6 +43,7 @@ class Room:
     save_failure: str = ""  # Why the last record could not be written, if it could not.
     members: list[Member] = field(default_factory=list)
     compared: set[int] = field(default_factory=set)  # The ids that have said what they hold.
+    box_reports: dict[int, BoxReport] = field(default_factory=dict)  # The latest of each id.
 
     def connected(self, client: int | None = None) -> list[Member]:
         """The live connections of that id, or of any."""
@@ -90,6 +91,7 @@ class Room:
         for member in self.connected(client):
             member.channel.close()
         self.compared.discard(client)
+        self.box_reports.pop(client, None)
         self.ranked_library.holdings.forget(client)
         self.dispatcher.forget_route(client)
 

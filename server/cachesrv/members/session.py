@@ -93,6 +93,8 @@ class Session:
                 await self._holdings.on_holding(message)
             case m.Quota() if has_id:
                 self._holdings.on_quota(message)
+            case m.BoxReport() if self._role == "sync":
+                self._holdings.on_box_report(message)
             case m.Held() if has_id:
                 self._holdings.on_held(message)
                 self._requests.on_held(message)

@@ -135,7 +135,10 @@ class RecordSaver:
     def _write_requests(self) -> None:
         if (changes := self._ranking.record_changes) != self._saved_requests:
             with self._warning_on_failure():
-                self._state.write("requests", self._ranking.to_record())
+                record = self._ranking.to_record()
+                self._state.write(
+                    "requests", record | {"clock": self._room.ranked_library.clock.now()}
+                )
                 self._saved_requests = changes
 
     def _write(self, name: str, record: dict[str, Any]) -> None:

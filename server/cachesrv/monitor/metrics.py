@@ -12,6 +12,7 @@ from prometheus_client.process_collector import ProcessCollector
 from prometheus_client.registry import Collector
 
 from codedcache.system import web
+from codedcache.wire.messages import DiskState
 
 _COUNTERS = {
     "deliveries": "Deliveries that have ended",
@@ -37,6 +38,7 @@ _CLIENT_GAUGES: dict[str, tuple[str, Callable[[dict[str, Any]], float | None]]] 
     "files_verified": ("Verified files of recent orders", lambda c: c["sent_files"]["verified"]),
     "files_waiting": ("Sent files that still wait", lambda c: c["sent_files"]["waiting"]),
     "files_failed": ("Sent files that have failed", lambda c: c["sent_files"]["failed"]),
+    "unfit_pins": ("Pinned files that the cache has no space for", lambda c: c["unfit_pins"]),
 }
 
 
@@ -68,6 +70,12 @@ class _Collector(Collector):
                 if (value := read(client)) is not None:
                     gauge.add_metric([str(client["id"])], float(value))
             yield gauge
+        text = "1 for the state that the cache's disk was last reported in"
+        disks = GaugeMetricFamily("codedcache_client_disk", text, labels=["id", "state"])
+        for client in status["clients"]:
+            for state in DiskState if client["disk"] else ():
+                disks.add_metric([str(client["id"]), state.value], float(client["disk"] == state))
+        yield disks
 
 
 @asynccontextmanager

@@ -94,7 +94,7 @@ def _client(room: Room, client: int) -> dict[str, Any]:
     names = (n for r in requests for n in (reversed(r.files) if r.kind is Kind.VIEW else r.files))
     on_tcp = any(dispatcher.uses_tcp(request) for request in requests)
     holdings, orders = room.ranked_library.holdings, room.orders.of(client)
-    route = dispatcher.last_route(client)
+    route, report = dispatcher.last_route(client), room.box_reports.get(client)
     return {
         "id": client,
         "name": room.roster.name(client),
@@ -115,4 +115,8 @@ def _client(room: Room, client: int) -> dict[str, Any]:
         "transport": ("tcp" if on_tcp else "multicast") if requests else None,
         "last_transport": route and ("multicast" if route.on_multicast else "tcp"),
         "last_transport_cause": route.cause.value if route and route.cause else None,
+        "disk": report and report.disk,
+        "disk_cause": (report and report.cause) or None,
+        "unfit_pins": report and report.unfit_pins,
+        "unfit_pin_names": list(map(as_text, report.unfit_names if report else ())),
     }

@@ -191,6 +191,11 @@ def _doing(client: Fields) -> str:
             parts.append(f"sent files: {counts}")
     elif client.get("orders"):
         parts.append(f"{counted(client['orders'], 'order')} waiting")
+    if client.get("disk_cause"):
+        parts.append(client["disk_cause"])
+    if names := client.get("unfit_pin_names"):
+        more = client["unfit_pins"] - 1
+        parts.append(f"no space for the pin {names[0]}" + (f" and {more:,} more" if more else ""))
     return "; ".join(parts)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from cachesrv.members.room import Room
 from cachesrv.members.roster import Roster
 from codedcache.units import counted
+from codedcache.wire.messages import DiskState
 
 _SENTENCES_SHOWN = 3
 """Of one kind, such as the library's problems. A failing disk has thousands."""
@@ -14,6 +15,11 @@ _MACHINES_NAMED = 4
 """In one warning, which then still fits two lines of a terminal."""
 _HIGH_LOSS = 0.1
 """Repair makes up for a smaller fraction of lost datagrams. More points to a bad cable or port."""
+_DISK_SIGNS = {
+    DiskState.FULL: "The cache's disk is full",
+    DiskState.READ_ONLY: "The cache's disk can't be written to",
+    DiskState.AWAY: "The cache's disk is away",
+}
 
 
 def room_warnings(room: Room, clients: list[dict[str, Any]]) -> list[str]:
@@ -57,6 +63,8 @@ def _signs(room: Room, client: dict[str, Any]) -> list[str]:
         "Served over TCP, which saves less" + (f", since it {cause}" if cause else ""): on_tcp,
         "Losing much of the multicast": (client["loss"] or 0) > _HIGH_LOSS,
         "Short of space for the whole share": holdings.is_short_of_space(client["id"]),
+        _DISK_SIGNS.get(client["disk"], ""): client["disk"] in _DISK_SIGNS,
+        "No space for all pinned files": client["unfit_pins"],
     }
     return [sign for sign, is_shown in signs.items() if is_shown]
 

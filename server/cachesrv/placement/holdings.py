@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from cachesrv.library.segment_table import Numbers
 from cachesrv.placement.ranked_list import RankedList
+from cachesrv.planning.ranked_segments import Numbers
 from codedcache.segments import Buffer
 
 _GROUP = 4096

@@ -21,8 +21,10 @@ from cachesrv.placement.versions import RecentVersions
 from codedcache.lists.catalogue import catalogue_leaves
 from codedcache.lists.ranked import read_ranked
 from codedcache.lists.tree import BlockTree
+from codedcache.system.age import AgeReading
 from codedcache.system.waiting import wait_until_set
 from codedcache.units import format_size
+from codedcache.wire.levels import Since
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +55,8 @@ class RankedLibrary:
     for them. All work in proportion to the library is done in threads.
     """
 
-    def __init__(self, library: Library, ranking: Ranking, tiers: Tiers) -> None:
+    def __init__(self, library: Library, ranking: Ranking, tiers: Tiers, clock: AgeReading) -> None:
+        self.clock = clock
         self.library = library
         self.ranking = ranking
         self.tiers = tiers
@@ -128,7 +131,7 @@ class RankedLibrary:
     def count_plays(self, client: int, name: bytes, plays: int = 1) -> None:
         """Counts viewers of that client who have opened a file, if the library has it."""
         if name in self.catalogue.files and (
-            admitted := self._site_plays.admit(client, plays, time.time())
+            admitted := self._site_plays.admit(client, plays, self.clock.now().seconds)
         ):
             self.ranking.count(name, admitted)
 
@@ -163,8 +166,10 @@ class RankedLibrary:
         while True:
             await asyncio.sleep(_SCAN_SECONDS)
             # A review drops the counts of files that the catalogue lacks, so it must be whole.
-            if self.first_read.done() and self.ranking.is_review_due(time.time()):
-                await _in_thread(lambda: self.ranking.review(self.catalogue, time.time()))
+            if self.first_read.done() and self.ranking.is_review_due(self.clock.now().seconds):
+                await _in_thread(
+                    lambda: self.ranking.review(self.catalogue, self.clock.now().seconds)
+                )
                 await self.follow(review=self._has_viewers)
             await self._catalogue_after_scan(_IDLE_SPACING)
 
@@ -188,10 +193,10 @@ class RankedLibrary:
             await wait_until_set(self.next_catalogue(), seconds_left)
         async with self._ranked_lock:
             holdings, ranked = self.holdings, self.holdings.ranked
-            shares_only, length = level < 2, ranked.prefix_length
+            shares_only, length = level < Since.WHOLE_SEGMENTS, ranked.prefix_length
             holdings.set_shares_only(client, shares_only)
             same = digest == ranked.prefix_digest and (shares_only or not ranked.whole_length)
-            if same or not level:
+            if same or level < Since.LONG_LIST:
                 holdings.set_range(client, length, np.zeros(len(ranked) - length, np.bool_))
                 holdings.set_quota(client, -1)
             if same:
@@ -239,7 +244,7 @@ class RankedLibrary:
         self, catalogue: Catalogue, earlier: BlockTree | None, review: bool = False
     ) -> RankedList:
         names, counts = self.ranking.names(catalogue), self.ranking.counts
-        return self.tiers.rank(catalogue, names, counts, time.time(), review, earlier)
+        return self.tiers.rank(catalogue, names, counts, self.clock.now().seconds, review, earlier)
 
     async def _cut(self, catalogue: Catalogue) -> BlockTree:
         earlier = self.catalogue_versions.latest

@@ -1,42 +1,20 @@
 """From ranked files to the ranked list of segments, with the segments to hold whole on top."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import Any
 
 from cachesrv.library.catalogue import Catalogue
-from cachesrv.library.segment_table import Numbers
 from cachesrv.placement.line import TierLine
 from cachesrv.placement.ranked_list import RankedList
 from cachesrv.planning.demand import Fleet
-from cachesrv.planning.tiers import ONLY_WHOLE, TierLayout
+from cachesrv.planning.tiers import TierLayout, TierSizes
 from cachesrv.setup.settings import Settings, parse_patterns
 from cachesrv.setup.stored_plan import StoredPlan
 from codedcache.lists.tree import BlockTree
 
 
-class TierSizes(NamedTuple):
-    """The fields are those of `tiers` in `cachesrv status --json`."""
-
-    viewers: int | None
-    whole_files: int
-    whole_bytes: int
-    openings: int
-    shared_files: int
-    shared_bytes: int
-    uncached_files: int
-    uncached_bytes: int
-    left_out_bytes: int  # Of the files of --whole, what the budget has no space for.
-
-
 class Tiers:
-    """Makes each version of the ranked list, in the ranker's thread.
-
-    The list has the files of --whole, then small files and the openings of long videos, then the
-    whole tier, and then the rest by rank. Without --viewers it has only the first and the last.
-    """
+    """Makes each version of the ranked list, in the ranker's thread."""
 
     def __init__(
         self,
@@ -68,22 +46,14 @@ class Tiers:
 
         budget = self._stored.disk_bytes(catalogue.distinct_bytes)
         names, forced = self._whole_first(catalogue, names)
-        sizes = np.array([catalogue.sizes[name] for name in names], np.int64)
-        numbers = table.numbers_of_files(names)
-        # Where each file's segments start in `numbers`, and where the last file's end.
-        starts = np.concatenate(([0], np.cumsum(-(-sizes // catalogue.segment_bytes))))
-        ordered, whole = numbers, int(starts[forced])
-        openings = np.zeros(0, np.intp)
+        sizes = [catalogue.sizes[name] for name in names]
+        layout = TierLayout(names, sizes, forced, budget, catalogue.segment_bytes)
+        numbers, line = table.numbers_of_files(names), None
         if self.line.viewers and len(numbers):
-            layout = TierLayout(names, sizes, forced, budget, catalogue.segment_bytes)
             line = self.line.current(layout, names, counts, now, review)
-            top, small, openings = layout.whole_files(line)
-            quick = np.union1d(small, openings)
-            ends = _both_ends(starts[quick], starts[quick + 1] - 1, layout.opening_segments)
-            ordered = np.concatenate((numbers[:whole], numbers[ends], numbers[whole:]))
-            whole = len(ordered) if line >= ONLY_WHOLE else int(starts[top]) + len(ends)
-        ranked = RankedList(catalogue, ordered, share, budget, earlier, whole)
-        self.sizes = self._measure(ranked, numbers, starts, forced, openings)
+        places, whole = layout.order(line)
+        ranked = RankedList(catalogue, numbers[places], share, budget, earlier, whole)
+        self.sizes = layout.measure(ranked, numbers, line, self.line.viewers)
         return ranked
 
     def _whole_first(self, catalogue: Catalogue, names: list[bytes]) -> tuple[list[bytes], int]:
@@ -93,40 +63,3 @@ class Tiers:
             matches = set(catalogue.select(pattern))
             first.update((name, None) for name in names if name in matches)
         return [*first, *(name for name in names if name not in first)], len(first)
-
-    def _measure(
-        self,
-        ranked: RankedList,
-        numbers: Numbers,
-        starts: NDArray[np.int64],
-        forced: int,
-        openings: NDArray[np.intp],
-    ) -> TierSizes:
-        positions = ranked.positions_of(numbers)
-
-        def segments_within(length: int) -> NDArray[np.int64]:
-            """For each file, how many of its segments lie in the prefix of that length."""
-            return np.diff(np.concatenate(([0], np.cumsum(positions < length)))[starts])
-
-        held_whole = segments_within(ranked.whole_length)
-        is_whole = held_whole == np.diff(starts)
-        is_shared = segments_within(ranked.prefix_length) > held_whole
-        forced_length = int(positions[: starts[forced]].max(initial=-1)) + 1
-        return TierSizes(
-            viewers=self.line.viewers or None,
-            whole_files=int(is_whole.sum()),
-            whole_bytes=ranked.whole_bytes,
-            openings=int(np.count_nonzero(~is_whole[openings])),
-            shared_files=int(is_shared.sum()),
-            shared_bytes=ranked.prefix_bytes - ranked.whole_bytes,
-            uncached_files=int(np.count_nonzero(~is_whole & ~is_shared)),
-            uncached_bytes=ranked.bytes_of(len(ranked)) - ranked.prefix_bytes,
-            left_out_bytes=max(0, ranked.bytes_of(forced_length) - ranked.whole_bytes),
-        )
-
-
-def _both_ends(first: NDArray[np.int64], last: NDArray[np.int64], count: int) -> NDArray[np.int64]:
-    """For each range of places in turn, its first and last `count`. A short range has repeats."""
-    steps, first, last = np.arange(count), first[:, None], last[:, None]
-    ends: NDArray[np.int64] = np.hstack((first + steps, last - steps[::-1])).clip(first, last)
-    return ends.ravel()

@@ -9,6 +9,7 @@ import numpy as np
 from cachesrv.planning.fleet import Coding, FleetLoad, RankedFiles, SteadyLoad, ViewingLoad
 from cachesrv.planning.forecast import MULTICAST_OVERHEAD, placed_fraction
 from cachesrv.planning.lines import LineChooser
+from cachesrv.planning.ranked_segments import RankedSegments
 from cachesrv.planning.tiers import ONLY_WHOLE
 from codedcache.schemes.plan import Plan
 from codedcache.wire.messages import TCP_OVERHEAD
@@ -91,33 +92,28 @@ class _HeldTiers:
         self._ranked, self._fleet, layout = chooser.files, chooser.fleet, chooser.layout
         self._budget = layout.budget
         self.line = chooser.next_line(self._coding)
-        self._whole = whole = layout.whole_files(self.line)
-        moved = np.concatenate((whole.small, whole.openings))
-        tops, self._rest = layout.quick_start_bytes[moved], layout.sizes.copy()
-        self._rest[moved] -= tops
-        self._files = RankedFiles(
-            np.concatenate((tops, self._rest)),
-            np.concatenate((self._ranked.chances[moved], self._ranked.chances)),
+        places, whole = layout.order(self.line)
+        numbers = np.arange(len(layout.segment_sizes), dtype=np.int32)
+        ranked = RankedSegments(
+            numbers[places], layout.segment_sizes, plan.cache, int(self._budget), whole
         )
-        self._ends = tops.sum() + np.cumsum(self._rest)  # Where each file ends in that order.
-        above = tops.sum() + self._rest[: whole.top].sum()
-        above = self._ends[-1] if self.line >= ONLY_WHOLE else above
-        self._whole_bytes = float(min(above, self._budget))
+        self._tiers = layout.measure(ranked, numbers, self.line, self._fleet.viewers)
+        held = layout.bytes_within(ranked.positions_of(numbers), ranked.whole_length)
+        # For the model, each file is two: the part that is held whole, and the rest.
+        parts = np.concatenate((held, layout.sizes - held), dtype=np.float64)
+        self._files = RankedFiles(parts, np.tile(self._ranked.chances, 2))
 
     def rivals(self, model: type[FleetLoad]) -> Rivals:
         viewers = self._fleet.site_viewers()
         theirs = model(self._ranked, viewers, self._budget)
         ours = model(self._files, viewers, self._budget).three_tiers(
-            self._coding, self._whole_bytes
+            self._coding, self._tiers.whole_bytes
         )
         return Rivals(float(ours[0]), theirs.top_files_whole(), theirs.uncached() * TCP_OVERHEAD)
 
     def costs(self) -> LibraryCosts:
-        share, whole_bytes, total = self._coding.share, self._whole_bytes, float(self._ends[-1])
-        shared = min((self._budget - whole_bytes) / share, total - whole_bytes) if share else 0
-        is_whole = (self._ends <= whole_bytes * (1 + _ROUNDING)) | (self._rest == 0)
-        begins_above = self._ends - self._rest < (whole_bytes + shared) * (1 - _ROUNDING)
-        shared_files = int(np.count_nonzero(begins_above & ~is_whole)) if shared else 0
+        tiers, total = self._tiers, float(self._ranked.sizes.sum())
+        whole_bytes, shared = tiers.whole_bytes, tiers.shared_bytes
         viewing = self.rivals(ViewingLoad)
         placement = Rivals(
             whole_bytes + shared * placed_fraction(self._plan), min(self._budget, total), 0
@@ -129,13 +125,8 @@ class _HeldTiers:
             return ceil(extra / saved) if saved >= 1 else None
 
         return LibraryCosts(
-            disk_bytes=round(whole_bytes + shared * share),
-            whole_files=int(is_whole.sum()),
-            whole_bytes=round(whole_bytes),
-            openings=int(np.count_nonzero(~is_whole[self._whole.openings])),
-            shared_files=shared_files,
-            shared_bytes=round(shared),
-            uncached_files=int(np.count_nonzero(~is_whole)) - shared_files,
+            disk_bytes=round(whole_bytes + shared * self._coding.share),
+            **{x: n for x, n in tiers._asdict().items() if x in LibraryCosts.__annotations__},
             viewing_bytes=viewing.times(1),
             placement_bytes=placement,
             viewings_to_pay=viewings_to_pay(placement.top_files_whole, viewing.top_files_whole),

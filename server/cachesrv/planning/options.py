@@ -11,7 +11,7 @@ from cachesrv.planning import fitting
 from cachesrv.planning.demand import Fleet
 from cachesrv.planning.lessons import LessonModel
 from cachesrv.planning.lines import LineChooser
-from codedcache.errors import ArrayError, SchemeError, UsageError
+from codedcache.errors import SchemeError, UsageError
 from codedcache.schemes.bounded import Bounded
 from codedcache.schemes.csvfile import read_array
 from codedcache.schemes.decentralised import Decentralised
@@ -28,7 +28,7 @@ from codedcache.schemes.planner import (
     choose_plan,
 )
 from codedcache.segments import fleet_segment_bytes
-from codedcache.tables import MAX_FILE_BYTES
+from codedcache.system.files import table_file
 from codedcache.units import counted, parse_share, printable
 
 DEFAULT_CLIENTS = 4
@@ -252,13 +252,8 @@ def _custom_plan(path: str, options: SchemeOptions, library_bytes: int | None) -
     clients, cache, max_packets = options.clients, options.cache, options.max_packets
     if options.n is not None:
         raise UsageError(f"--n belongs to the bounded scheme; drop it or --scheme {name}.")
-    try:
-        with Path(path).open("rb") as file:
-            plan = Plan.of(read_array(file.read(MAX_FILE_BYTES + 1)))
-    except OSError as error:
-        raise UsageError(f"Cannot read the array {name}: {error.strerror}.") from None
-    except ArrayError as error:
-        raise ArrayError(f"{name}: {error}") from None
+    with table_file(Path(path), "the array") as data:
+        plan = Plan.of(read_array(data))
     if clients is not None and clients != plan.K:
         raise SchemeError(
             f"{name} has {counted(plan.K, 'column')}, one for each client, "

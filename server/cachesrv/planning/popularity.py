@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 from codedcache.errors import UsageError
 from codedcache.names import as_bytes, as_text, normalise
+from codedcache.system.files import table_file
 from codedcache.tables import (
-    MAX_FILE_BYTES,
     Table,
     TableRow,
+    columns_of,
     heading_kind,
     heading_words,
     read_table,
@@ -50,19 +51,12 @@ class _CountRow(NamedTuple):
 
 def read_popularity(path: Path, names: Collection[bytes]) -> dict[bytes, float]:
     """The count of each of `names` that the file lists. The counts of a repeated name add up."""
-    shown = printable(str(path))
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+    with table_file(path, "the popularity file") as data:
         counts, unknown = _counts(read_table(data, _is_heading), _Spellings(names))
-    except OSError as error:
-        raise UsageError(f"Cannot read the popularity file {shown}: {error.strerror}.") from None
-    except UsageError as error:
-        raise UsageError(f"{shown}: {error}") from None
     if unknown:
         log.warning(
             "%s has %s that the library lacks, such as %s; ignoring %s.",
-            shown,
+            path,
             counted(len(unknown), "name"),
             _examples(unknown),
             "it" if len(unknown) == 1 else "them",
@@ -92,10 +86,7 @@ class _Spellings:
 
 
 def _columns_of(cells: list[str], kinds: tuple[str, ...]) -> list[int]:
-    """The columns that are headed by the first of these kinds that heads any."""
-    found = [heading_kind(cell, _HEADINGS) for cell in cells]
-    best = next((kind for kind in kinds if kind in found), None)
-    return [column for column, kind in enumerate(found) if best and kind == best]
+    return columns_of([heading_kind(cell, _HEADINGS) for cell in cells], *kinds)
 
 
 def _is_heading(cells: list[str]) -> bool:

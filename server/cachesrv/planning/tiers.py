@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from cachesrv.planning.ranked_segments import Numbers, RankedSegments, cut_all
 from codedcache.schemes.load import Floats
 
 ONLY_WHOLE = 1.0
@@ -26,6 +27,20 @@ _VIDEO_SUFFIXES = (
 )
 _LINES_TRIED = 64
 """The load is flat near its least, so a finer scan would gain under 1%."""
+
+
+class TierSizes(NamedTuple):
+    """The fields are those of `tiers` in `cachesrv status --json`."""
+
+    viewers: int | None
+    whole_files: int
+    whole_bytes: int
+    openings: int
+    shared_files: int
+    shared_bytes: int
+    uncached_files: int
+    uncached_bytes: int
+    left_out_bytes: int  # Of the files of --whole, what the budget has no space for.
 
 
 class WholeFiles(NamedTuple):
@@ -59,12 +74,9 @@ class TierLayout:
         self.opening_segments = max(1, round(_OPENING_BYTES / segment_bytes))  # At each end.
         opening = self.opening_segments * segment_bytes
         long = np.flatnonzero(self.sizes >= _LONG_VIDEO_OPENINGS * opening).tolist()
-        videos = [rank for rank in long if names[rank].lower().endswith(_VIDEO_SUFFIXES)]
-        rest = self.sizes[videos] % segment_bytes
-        # `cut` spreads a file's shortfall from whole segments evenly over its last two, so an end
-        # of one segment has half of that shortfall, and a longer end has all of it.
-        lacking = -(-((segment_bytes - rest) % segment_bytes) * min(2, self.opening_segments) // 2)
-        self.quick_start_bytes[videos] = 2 * opening - lacking
+        videos = np.array([x for x in long if names[x].lower().endswith(_VIDEO_SUFFIXES)], np.intp)
+        self._starts, self.segment_sizes = cut_all(sizes, segment_bytes)
+        self.quick_start_bytes[videos] = self.segment_sizes[self._both_ends(videos)].sum(axis=1)
         self._set_aside = min(
             budget * _QUICK_START_FRACTION,
             max(0.0, budget - self._ends[forced]),
@@ -90,6 +102,53 @@ class TierLayout:
         chosen = top + np.flatnonzero((costs > 0) & (np.cumsum(costs) <= self._set_aside))
         small = self._is_small[chosen]
         return WholeFiles(top, chosen[small], chosen[~small])
+
+    def order(self, line: float | None) -> tuple[NDArray[np.intp], int]:
+        """The ranked list, as places among the files' segments, and how many of those are whole.
+
+        It has the files of --whole, then small files and the openings of long videos, then the
+        whole tier, and then the rest. With no line it has only the first and the last.
+        """
+        places, forced = np.arange(self._starts[-1]), int(self._starts[self.forced])
+        if line is None:
+            return places, forced
+        top, small, openings = self.whole_files(line)
+        ends = self._both_ends(np.union1d(small, openings)).ravel()
+        places = np.concatenate((places[:forced], ends, places[forced:]))
+        return places, len(places) if line >= ONLY_WHOLE else int(self._starts[top]) + len(ends)
+
+    def bytes_within(self, positions: Numbers, length: int) -> NDArray[np.int64]:
+        """For each file, its bytes in a prefix. `positions` has each segment's in the list."""
+        totals = np.cumsum(self.segment_sizes * (positions < length), dtype=np.int64)
+        return np.diff(np.concatenate(([0], totals))[self._starts])
+
+    def measure(
+        self, ranked: RankedSegments, numbers: Numbers, line: float | None, viewers: int
+    ) -> TierSizes:
+        """`numbers` has the number of the segment in each place."""
+        positions = ranked.positions_of(numbers)
+        held_whole = self.bytes_within(positions, ranked.whole_length)
+        is_whole = held_whole == self.sizes
+        is_shared = self.bytes_within(positions, ranked.prefix_length) > held_whole
+        forced_length = int(positions[: self._starts[self.forced]].max(initial=-1)) + 1
+        return TierSizes(
+            viewers=viewers or None,
+            whole_files=int(is_whole.sum()),
+            whole_bytes=ranked.whole_bytes,
+            openings=0 if line is None else int((~is_whole[self.whole_files(line).openings]).sum()),
+            shared_files=int(is_shared.sum()),
+            shared_bytes=ranked.prefix_bytes - ranked.whole_bytes,
+            uncached_files=int(np.count_nonzero(~is_whole & ~is_shared)),
+            uncached_bytes=ranked.bytes_of(len(ranked)) - ranked.prefix_bytes,
+            left_out_bytes=max(0, ranked.bytes_of(forced_length) - ranked.whole_bytes),
+        )
+
+    def _both_ends(self, files: NDArray[np.intp]) -> NDArray[np.intp]:
+        """For each file, the places of its opening and its end. A short one has repeats."""
+        first, last = self._starts[files, None], self._starts[files + 1, None] - 1
+        steps = np.arange(self.opening_segments)
+        ends: NDArray[np.intp] = np.hstack((first + steps, last - steps[::-1])).clip(first, last)
+        return ends
 
     def _top(self, line: float) -> int:
         """How many files lie above the line. It is moved to the nearest end of a file that fits."""

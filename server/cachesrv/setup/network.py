@@ -144,7 +144,7 @@ def _choices() -> str:
 
 def _named(name: str) -> Interface:
     for interface in interfaces():
-        if interface.name == name:
+        if name in (interface.name, interface.description):
             return interface
     raise NoAddress(f"There is no interface '{name}' with an address; choose from {_choices()}.")
 
@@ -152,7 +152,9 @@ def _named(name: str) -> Interface:
 def _only_lan(family: int, usual: Sequence[str]) -> Interface:
     usable = [each for each in interfaces() if each.address(family)]
     usable = [each for each in usable if not each.loopback] or usable
-    if known := [each for name in usual for each in usable if each.name == name]:
+    if known := [
+        each for name in usual for each in usable if name in (each.name, each.description)
+    ]:
         return known[0]  # A VPN or a bridge that has appeared since must not change the choice.
     if len(usable) != 1:
         raise NoAddress(

@@ -97,14 +97,29 @@ def keep_plan(
     `sizes` is empty if the library can't be read just now.
     """
     stored, earlier = _read(state, "plan"), _read_earlier(state)
+    chosen, is_stored = _choose(settings, stored, earlier, sizes, popularity)
+    id_count = chosen.plan.K + (settings.extra_clients or 0)
+    if settings.min_clients is not None and not 1 <= settings.min_clients <= id_count:
+        raise UsageError(f"--min-clients must be from 1 to {id_count}, not {settings.min_clients}.")
+    return chosen if is_stored else _adopt(state, chosen, stored, sizes)
+
+
+def _choose(
+    settings: Settings,
+    stored: StoredPlan | None,
+    earlier: StoredPlan | None,
+    sizes: Mapping[bytes, int],
+    popularity: Mapping[bytes, float],
+) -> tuple[StoredPlan, bool]:
+    """The plan, and whether its record is up to date. It changes nothing."""
     options, viewers = _merged(settings, stored), settings.viewers or 0
     if stored and not settings.replan:
         # A file's array may have been edited, so naming the file again reads it again.
         reread = settings.scheme is not None and options.from_file
         if not reread and _means(options, stored, viewers):
-            return stored._replace(options=options)
+            return stored._replace(options=options), True
         if not reread and earlier and _means(options, earlier, viewers):
-            return _adopt(state, earlier, stored, sizes)
+            return earlier, False
     plan = resolve_plan(
         options,
         sum(sizes.values()) if sizes else None,
@@ -115,14 +130,13 @@ def keep_plan(
     )
     for kept in stored, earlier:
         if kept and kept.plan.to_spec() == plan.to_spec():
-            same = kept._replace(plan=plan, options=options, viewers=viewers)
-            return _adopt(state, same, stored, sizes)
+            return kept._replace(plan=plan, options=options, viewers=viewers), False
     segment_bytes = (
         fleet_segment_bytes(plan.F, plan.R, sum(sizes.values()))
         if viewers
         else segment_bytes_for(plan.F, plan.R)
     )
-    return _adopt(state, StoredPlan(plan, segment_bytes, options, viewers), stored, sizes)
+    return StoredPlan(plan, segment_bytes, options, viewers), False
 
 
 def _means(options: SchemeOptions, stored: StoredPlan, viewers: int) -> bool:

@@ -10,12 +10,14 @@ from pathlib import Path
 
 import pytest
 
-from cacheclient.cache import database, pack_files, tables
-from cacheclient.cache.folder import CacheFolder
+from cacheclient import database
+from cacheclient.cache import pack_files, tables
+from cacheclient.cache.folder import CacheFolder, Reason
+from cacheclient.cache.packs import in_blocks
 from cacheclient.cache.reader import ShareReader
-from cacheclient.cache.wholes import Reason
 from codedcache import StorageError
 from codedcache.segments import set_digest
+from codedcache.system.files import block_bytes
 from codedcache.wire.messages import Share
 from rig import packs
 from tests.client.cache.store_support import AREA, flip, new_store, pack_of, segments, shares
@@ -71,7 +73,7 @@ def test_two_processes_agree_and_keep_each_share_once(tmp_path, monkeypatch, see
         assert store.shares(AREA).usage == (
             len(model),
             sum(len(share.data) for share in model),
-            sum(map(len, packs(tmp_path).values())),
+            sum(in_blocks(len(x), block_bytes(tmp_path)) for x in packs(tmp_path).values()),
         )
 
 
@@ -84,8 +86,8 @@ def test_idle_refreshes_read_a_folder_a_minute_and_see_what_others_did(tmp_path,
     feed, version, listed, scandir = store.contents.follow(), store.contents.version, [], os.scandir
     with monkeypatch.context() as patch:
         patch.setattr(os, "scandir", lambda path: listed.append(path) or scandir(path))
-        next_minute = time.time() + 60
-        patch.setattr(time, "time", lambda: next_minute)
+        next_minute = time.monotonic() + 60
+        patch.setattr(time, "monotonic", lambda: next_minute)
         store.refresh()
         store.refresh()
     assert sum(os.path.basename(path).isdigit() for path in listed) == 1
@@ -98,7 +100,7 @@ def test_idle_refreshes_read_a_folder_a_minute_and_see_what_others_did(tmp_path,
 
     os.truncate(pack_of(tmp_path, every[9]), 3)  # That leaves the folder's time as it was.
     for minute in range(1, 11):
-        monkeypatch.setattr(time, "time", lambda minute=minute: next_minute + 60 * minute)
+        monkeypatch.setattr(time, "monotonic", lambda minute=minute: next_minute + 60 * minute)
         store.refresh()
     assert feed.take() == {every[9].id}
 

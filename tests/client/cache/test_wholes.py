@@ -7,10 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cacheclient.cache import pack_files
-from cacheclient.cache.hints import CacheSettings
+from cacheclient.cache.folder import Reason
 from cacheclient.cache.memory import MEMORY_BYTES, SegmentsInMemory
 from cacheclient.cache.packs import BLOCK_BYTES, whole_pack_bytes
-from cacheclient.cache.wholes import Reason
 from codedcache import StorageError
 from rig import KIB, MIB, pack_bytes, packs
 from tests.client.cache.store_support import flip, new_store, pack_of, segments
@@ -62,10 +61,10 @@ def test_the_least_recently_read_go_first_but_never_protected_or_lasting_ones(tm
     for pair in pairs[1:5]:
         store.wholes.put([pair])
     store.wholes.read(ids[1])
-    store.wholes.save_read_times()
+    store.wholes.save_reads()
 
     store = new_store(tmp_path)
-    store.wholes.keep_bytes = 4 * PACK
+    store.budget.keep_bytes = 4 * store.wholes.cost(SIZE)
     store.wholes.protect({ids[2]})
     feed = store.contents.follow()
     store.wholes.put(pairs[5:7])
@@ -81,10 +80,10 @@ def test_the_least_recently_read_go_first_but_never_protected_or_lasting_ones(tm
 
 def test_max_cache_bounds_kept_segments_with_all_else(tmp_path):
     store, pairs = new_store(tmp_path), segments(6, SIZE)
-    store.wholes.keep_bytes = 100 * MIB
+    store.budget.keep_bytes = 100 * MIB
     store.wholes.trim()
     assert store.wholes.capacity == 100 * MIB
-    CacheSettings(tmp_path).set_max_bytes(3 * PACK)
+    store.settings.set(max_bytes=3 * store.wholes.cost(SIZE))
     store.wholes.put(pairs[:2], Reason.TIER)
     for pair in pairs[2:]:
         store.wholes.put([pair])
@@ -114,7 +113,7 @@ def test_what_the_disk_cannot_take_is_read_from_memory(tmp_path, monkeypatch, tr
 
     store, pairs = new_store(tmp_path), segments(3, SIZE)
     if trouble == "--keep 0":
-        store.wholes.keep_bytes = 0
+        store.budget.keep_bytes = 0
     else:
         monkeypatch.setattr(pack_files, "write_file", fail)
         with pytest.raises(StorageError, match="Can't write to the cache"):
@@ -125,7 +124,7 @@ def test_what_the_disk_cannot_take_is_read_from_memory(tmp_path, monkeypatch, tr
     assert not packs(tmp_path)
 
     monkeypatch.undo()
-    store.wholes.keep_bytes = 100 * MIB
+    store.budget.keep_bytes = 100 * MIB
     store.wholes.put(pairs[2:])
     store.wholes.trim()
     assert (store.holds(pairs[2][0].id), store.wholes.capacity) == (True, 100 * MIB)

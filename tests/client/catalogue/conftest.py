@@ -7,8 +7,10 @@ from types import SimpleNamespace
 import pytest
 
 from cacheclient.cache.folder import CacheFolder
+from cacheclient.cache.store import Store
 from cacheclient.catalogue.local import LocalCatalogue
 from cacheclient.connection.connection import Connection, Retry
+from cacheclient.legacy.catalogue import follower_for
 from codedcache.lists.catalogue import CatalogueItem, catalogue_leaves
 from codedcache.lists.tree import BlockTree
 from codedcache.segments import digest
@@ -114,12 +116,12 @@ class Box:
     async def restart(self, fingerprint=b"server"):
         if self.catalogue:
             await self.catalogue.close()
-        cache = CacheFolder(self.folder)
-        self.catalogue = LocalCatalogue(cache, fingerprint, self.retry, self._changed)
+        self.store = Store(CacheFolder(self.folder))
+        self.catalogue = LocalCatalogue(self.store, fingerprint, self.retry, self._changed)
         return self.catalogue
 
     @asynccontextmanager
-    async def connected(self, server):
+    async def connected(self, server, until=lambda: False):
         """Enters once the box has had the server's catalogue, or has refused it."""
         server.heard.clear()
         server._inbox = asyncio.Queue()
@@ -127,13 +129,13 @@ class Box:
         connection.welcome = SimpleNamespace(level=server.level, segment_bytes=server.segment_bytes)
 
         async def drive():
-            async with self.catalogue.following(connection):
+            async with self.catalogue.following(connection, follower_for(connection)):
                 while True:
                     await connection.step()
 
         before, self.driver = self.changes, asyncio.create_task(drive())
         try:
-            await self.until(lambda: self.changes > before or self.driver.done())
+            await self.until(lambda: self.changes > before or self.driver.done() or until())
             yield self.catalogue
         finally:
             self.driver.cancel()

@@ -30,7 +30,7 @@ async def test_it_answers_after_a_restart_without_a_server(box, any_server):
     assert await catalogue.files([film.name, b"films", b"zz"]) == {film.name: film}
     beside = await catalogue.files_in(b"films")
     assert [file.name for file in beside] == [b"films/a.fr.srt", film.name, b"films/b.mp4"]
-    chosen = await catalogue.select([b"*.mp4", b"notes", b"none"])
+    chosen = [x for each in await catalogue.select([b"*.mp4", b"notes", b"none"]) for x in each]
     assert [file.name for file in chosen] == [film.name, b"films/b.mp4", b"notes"]
 
 
@@ -147,14 +147,18 @@ async def test_a_new_plan_cuts_the_files_anew(box, any_server):
 @pytest.mark.parametrize(
     "bad", [m.File(b"../x", 0, 0, False, b""), m.File(b"x", 5000, 0, False, bytes(32))]
 )
-async def test_a_bad_catalogue_is_refused_and_the_last_one_stays(box, any_server, bad):
+async def test_a_bad_catalogue_is_refused_and_the_last_one_stays(box, any_server, bad, caplog):
     any_server.put("a")
     async with box.connected(any_server):
         pass
     any_server.put(bad)
-    with pytest.raises(ProtocolError):
-        async with box.connected(any_server):
-            pass
+    if any_server.level == 1:
+        with pytest.raises(ProtocolError):
+            async with box.connected(any_server):
+                pass
+    else:
+        async with box.connected(any_server, until=lambda: "last one" in caplog.text) as catalogue:
+            assert await listed(catalogue) == [b"a"]
     assert await listed(await box.restart()) == [b"a"]
 
 

@@ -8,8 +8,10 @@ from contextlib import closing, suppress
 
 import pytest
 
+from cacheclient import database
+from cacheclient.cache import blobs
 from cacheclient.cache.folder import CacheFolder
-from cacheclient.catalogue import blobs, local
+from cacheclient.catalogue import local
 from cacheclient.catalogue.local import Unavailable
 from cacheclient.catalogue.stored import FILE_NAME
 from codedcache.wire import messages as m
@@ -112,45 +114,43 @@ async def test_damage_while_connected_fetches_only_what_it_touched(box, server, 
         assert server.sent_bytes == len(server.tree.blocks[leaf])
 
 
-async def test_a_power_cut_leaves_one_whole_version(box, server, path, tmp_path_factory):
+async def test_a_version_is_whole_in_the_file_even_if_the_log_is_lost(
+    box, server, path, tmp_path_factory
+):
     await fill(box, server)
     copy = tmp_path_factory.mktemp("copy")
-    async with box.connected(server) as catalogue:
+    async with box.connected(server):
         before = box.changes
         server.put(*(server.file(name, version=1) for name in NAMES[::3]))
         await box.until(lambda: box.changes > before)
-        shutil.copytree(box.folder, copy, dirs_exist_ok=True)
-    log_bytes, seen = (copy / f"{FILE_NAME}-wal").stat().st_size, set()
-    for kept in range(log_bytes, 0, -log_bytes // 8):
-        await box.restart()
-        shutil.copytree(copy, box.folder, dirs_exist_ok=True)
-        os.truncate(f"{path}-wal", kept)
-        catalogue = box.catalogue
-        seen.add(sum(file.mtime_ns for file in await catalogue.select([b""])))
-    assert seen == {0, len(NAMES[::3])}
+        shutil.copy(path, copy)
+    await box.catalogue.close()
+    shutil.copy(copy / FILE_NAME, path)
+    (files,) = await (await box.restart()).select([b""])
+    assert sum(file.mtime_ns for file in files) == len(NAMES[::3])
 
 
 async def test_on_a_full_disk_it_goes_on_in_memory_and_saves_later(box, any_server, monkeypatch):
     await fill(box, any_server)
-    open_database, is_full = blobs.BlobStore._open, True
+    prepare, is_full = database._prepare, True
 
-    def limited(store):
-        database = open_database(store)
-        database.execute(f"PRAGMA max_page_count = {1 if is_full else 10**6}")
-        return database
+    def limited(connection, schema):
+        prepare(connection, schema)
+        if is_full and connection.execute("PRAGMA database_list").fetchone()[2]:
+            connection.execute("PRAGMA max_page_count = 1")
 
-    monkeypatch.setattr(blobs.BlobStore, "_open", limited)
+    monkeypatch.setattr(database, "_prepare", limited)
     more = [b"more/%d" % number for number in range(1000)]
     any_server.put(*more)
     async with box.connected(any_server) as catalogue:
-        assert len(await catalogue.select([b""])) == len(NAMES) + len(more)
-    assert len(await (await box.restart()).select([b""])) == len(NAMES)
+        assert len((await catalogue.select([b""]))[0]) == len(NAMES) + len(more)
+    assert len((await (await box.restart()).select([b""]))[0]) == len(NAMES)
     async with box.connected(any_server) as catalogue:
         is_full, before = False, box.changes
         any_server.put("last")
         catalogue.library_changed()
         await box.until(lambda: box.changes > before)
-    assert len(await (await box.restart()).select([b""])) == len(NAMES) + len(more) + 1
+    assert len((await (await box.restart()).select([b""]))[0]) == len(NAMES) + len(more) + 1
 
 
 async def test_a_disk_that_garbles_everything_is_given_up(box, any_server, monkeypatch):
@@ -159,7 +159,7 @@ async def test_a_disk_that_garbles_everything_is_given_up(box, any_server, monke
     async with box.connected(any_server) as catalogue:
         while None in await answers(catalogue):
             pass
-        assert len(await catalogue.select([b""])) == len(NAMES)
+        assert len((await catalogue.select([b""]))[0]) == len(NAMES)
     roots = [each for each in any_server.heard if each == m.Find((b"",))]
     assert len(roots) < 9
     assert any_server.sent_bytes < 9 * sum(map(len, any_server.tree.blocks.values()))
@@ -168,7 +168,7 @@ async def test_a_disk_that_garbles_everything_is_given_up(box, any_server, monke
 async def test_a_disk_on_which_nothing_can_be_created_is_still_read(box, server, path):
     await fill(box, server)
     os.mkdir(f"{path}-wal")
-    assert len(await box.catalogue.select([b""])) == len(NAMES)
+    assert len((await box.catalogue.select([b""]))[0]) == len(NAMES)
 
 
 async def test_a_later_format_is_left_alone(box, server, path):

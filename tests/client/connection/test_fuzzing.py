@@ -143,7 +143,7 @@ async def _view(access, out):
                 async for _ in site.library.read(file, 0, stop):
                     pass
 
-    async with Site(access, Retry(), MIB, MIB, dict) as site:
+    async with Site(access, Retry(), MIB, dict) as site:
         await _first(persist(access, "view", site.serve), read())
 
 

@@ -136,9 +136,12 @@ async def test_a_client_gathers_only_so_many_bytes_at_once(tmp_path, monkeypatch
 @pytest.mark.parametrize(
     ("limit", "answers"),
     [
-        ("connection.lookup.MAX_LIBRARY_FILES", {m.Find: [m.Found((), (), True, (), (b"a",))] * 3}),
         (
-            "placement.list_reader.MAX_LIBRARY_SEGMENTS",
+            "connection.lookup.MAX_CATALOGUE_NAMES",
+            {m.Find: [m.Found((), (), True, (), (b"a",))] * 3},
+        ),
+        (
+            "legacy.ranked_list.MAX_CATALOGUE_SEGMENTS",
             {m.Holding: [m.Inventory((Segment(ID, 11),), False, True)] * 3},
         ),
     ],

@@ -5,12 +5,10 @@ import random
 import re
 from email.utils import formatdate, parsedate_to_datetime
 from http.client import IncompleteRead
-from types import SimpleNamespace
 from urllib.parse import quote, unquote_to_bytes
 
 import pytest
 
-from cacheclient.gateway import conditions
 from rig import MIB, until
 from tests.client.gateway.support import CHUNK_BYTES, MODIFIED, parse
 
@@ -132,8 +130,7 @@ async def test_the_tag_follows_the_content_and_not_the_date(source, client):
 async def test_an_absurd_date_becomes_a_usable_one(source, client, modified):
     source.add("a", b"x", modified)
     headers = (await client.get("/files/a")).headers
-    stated, now = (parsedate_to_datetime(headers[name]) for name in ("Last-Modified", "Date"))
-    assert 0 <= stated.timestamp() <= now.timestamp()
+    assert 0 <= parsedate_to_datetime(headers["Last-Modified"]).timestamp() < 2**32
 
 
 async def test_an_index_links_every_name_and_shows_it_as_text(source, client):
@@ -261,17 +258,10 @@ async def test_head_ignores_a_range(source, client, wanted):
     assert head.headers["Content-Range"] is None
 
 
-async def test_a_file_dated_in_the_future_meets_its_own_date(source, client, monkeypatch):
-    clock = SimpleNamespace(time=lambda: 1_700_000_000)
-    monkeypatch.setattr(conditions, "time", clock)
-    source.add("future", b"old", 10**11)
-    date = (await client.get("/files/future")).headers["Last-Modified"]
-
-    async def statuses():
-        headers = {"if_unmodified_since": date}, {"if_modified_since": date}
-        return [(await client.get("/files/future", **each)).status for each in headers]
-
-    clock.time = lambda: 1_700_000_060
-    assert await statuses() == [200, 304]
-    source.add("future", b"new", 10**11)
-    assert await statuses() == [412, 200]
+@pytest.mark.parametrize(("old", "new"), [(4 * 10**9, 4 * 10**9 + 1), (10**9, 10**9 - 1), (0, 0)])
+async def test_a_changed_file_is_never_not_modified_whatever_its_date(source, client, old, new):
+    source.add("a", b"old", old)
+    date = (await client.get("/files/a")).headers["Last-Modified"]
+    assert (await client.get("/files/a", if_modified_since=date)).status == (304 if old else 200)
+    source.add("a", b"new", new)
+    assert (await client.get("/files/a", if_modified_since=date)).status == 200

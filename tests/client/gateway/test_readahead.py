@@ -187,3 +187,11 @@ def test_a_player_that_fills_its_buffer_may_wait_while_it_has_something_to_play(
     reader.on_miss()
     assert _wanted(readers, now)[2].urgency is Urgency.START
     assert _wanted(readers, now + 10)[2] == (0, Urgency.DEADLINE)
+
+
+def test_only_a_lone_download_that_is_too_large_to_keep_passes_through(readers):
+    now = _take(_open(readers, is_media=False), 40 * MIB, 0, waiting=0.001)
+    assert readers.not_worth_keeping(FILM.size, now) == set(readers.wanted(512 * MIB, now))
+    assert not readers.not_worth_keeping(2 * FILM.size, now)
+    _open(readers, now=now)
+    assert not readers.not_worth_keeping(FILM.size, now)

@@ -3,12 +3,14 @@
 import asyncio
 from functools import partial
 
+from cacheclient.cache.packs import OVERHEAD, in_blocks
 from cacheclient.connection.access import Access
 from cacheclient.placement import asking
 from cacheclient.placement.limits import PlacementLimits
 from cacheclient.sync import Sync
 from cachesrv.delivery import tcp
 from codedcache.scheduling import bundles, placement
+from codedcache.system.files import block_bytes
 from peers import embedded, invite_of
 from rig import KIB, MIB
 
@@ -37,7 +39,7 @@ async def test_a_latecomer_shares_the_rounds_of_one_that_is_far_ahead(rig, monke
 
     rig.fill(COUNT, SIZE)
     async with embedded(rig, cache="1", placement="tcp"):
-        await sync(0, AHEAD * (SIZE + 60))
+        await sync(0, AHEAD * in_blocks(SIZE + OVERHEAD, block_bytes(rig.folder)))
     async with embedded(rig, placement="multicast", min_clients=2, max_wait=60):
         results = await asyncio.gather(sync(0, float("inf")), sync(1, None))
     assert [each["placed_bytes"] for each in results] == [(COUNT - AHEAD) * SIZE, COUNT * SIZE]

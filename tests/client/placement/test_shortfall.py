@@ -6,11 +6,11 @@ from fractions import Fraction
 import pytest
 
 from cacheclient.cache.client_plan import open_client_plan
-from cacheclient.cache.folder import CacheFolder
-from cacheclient.cache.wholes import Reason
+from cacheclient.cache.folder import CacheFolder, Reason
 from cacheclient.placement import tidying
-from cacheclient.placement.ranked import RankedCopy, records_of
+from cacheclient.placement.ranked import RankedCopy
 from cacheclient.placement.shortfall import find_shortfall
+from codedcache.lists.ranked import records_of
 from codedcache.schemes.planner import choose_plan
 from codedcache.wire.messages import RankedRoot, Share, Welcome
 from tests.client.cache.store_support import segments
@@ -38,7 +38,7 @@ class Box:
         """`budget` is in segments. Returns the ranks in LIBRARY that came over the link."""
         prefix = min(len(listed), int(2 * budget - whole))
         summary = RankedRoot(b"", (), False, prefix * SIZE, 0, 0, unavailable, whole * SIZE)
-        self.plan.space.measure(int(budget * SIZE), len(listed))
+        self.plan.store.budget.measure(int(budget * SIZE))
         pins = None if pins is None else records_of(LIBRARY[rank] for rank in pins)
         ranked = RankedCopy(records_of(listed), summary)
         self.shortfall = find_shortfall(self.plan, ranked, pins, not for_join, False)

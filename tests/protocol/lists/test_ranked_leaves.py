@@ -7,10 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from codedcache.errors import ProtocolError
+from codedcache.lists.limits import MAX_LIBRARY_SEGMENTS
 from codedcache.lists.ranked import RECORD, ranked_leaves, read_held, read_ranked, state_held
 from codedcache.lists.tree import LEAF, MAX_BLOCK_BYTES, BlockTree
 from codedcache.wire import frames
-from codedcache.wire.messages import MAX_LIBRARY_SEGMENTS, HeldPositions
+from codedcache.wire.messages import HeldPositions
 
 
 def _segments(count, seed=0):

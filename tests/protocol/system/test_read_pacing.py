@@ -5,12 +5,12 @@ from codedcache.system.read_pacing import ReadPacer
 RATE = 12.5e6
 
 
-def settled(buffer_bytes, unhurried_bytes=0):
+def settled(buffer_bytes, bytes_until_report_is_due=0):
     """The pauses of a reader of a steady stream."""
     pacer, now, elapsed, taken = ReadPacer(buffer_bytes, 0), 0.0, 0.001, []
     for _ in range(200):
         now += elapsed
-        taken.append(pacer.pause_after(int(RATE * elapsed), unhurried_bytes, now))
+        taken.append(pacer.pause_after(int(RATE * elapsed), bytes_until_report_is_due, now))
         elapsed = max(taken[-1], 0.001)
     return taken
 

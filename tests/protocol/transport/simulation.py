@@ -371,7 +371,7 @@ class Network:
             receiver.complete.clear()
             receiver.outbox.clear()
             if arrived:
-                unhurried = receiver.unhurried_bytes * (PIECE if self._sealer else 1)
+                unhurried = receiver.bytes_until_report_is_due * (PIECE if self._sealer else 1)
                 pause = client.pacer.pause_after(len(arrived) * DATAGRAM, unhurried, now)
                 client.sleeps_until = now + ceil(pause / TICK) * TICK
         if client.socket:

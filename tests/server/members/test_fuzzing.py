@@ -28,7 +28,7 @@ FETCHER = [*HOLDER, *3 * [m.Want, m.Ready, m.Feedback, m.Missing, m.Done], m.Aga
 USUAL = {
     "list": ANYONE,
     "join": FETCHER,
-    "sync": [*FETCHER, *3 * [m.AskCommon]],
+    "sync": [*FETCHER, *3 * [m.AskCommon], m.BoxReport],
     "order": [*FETCHER, m.Outcome, *3 * [m.Undelivered]],
     "view": [*FETCHER, *5 * [m.Wish], *2 * [m.WatchCatalogue, m.Read, m.Plays]],
     "pair": [m.Pair],

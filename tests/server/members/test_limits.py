@@ -230,7 +230,7 @@ async def test_a_pattern_past_the_limits_matches_nothing(rig):
 
 
 async def test_a_library_past_the_limit_is_served_in_part(rig, monkeypatch):
-    monkeypatch.setattr("cachesrv.library.folder.MAX_LIBRARY_FILES", 2)
+    monkeypatch.setattr("cachesrv.library.scan.MAX_LIBRARY_FILES", 2)
     rig.fill(3, 1)
     async with embedded(rig) as server:
         assert server.status()["library"]["files"] == 2

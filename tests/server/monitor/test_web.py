@@ -25,6 +25,7 @@ def machine(number, **fields):
         **{"online": True, "last_seen": NOW, "placed": 1.0, "viewing": False, "orders": 0},
         **{"fetching": [], "fetching_count": 0, "wanted_bytes": 0, "delivered_bytes": 0},
         **{"loss": None, "transport": None, "last_transport": None, "sent_files": sent_files()},
+        **{"disk": "away", "disk_cause": "Not mounted.", "unfit_pins": 0, "unfit_pin_names": []},
         **fields,
     }
 
@@ -120,6 +121,7 @@ async def test_metrics_answer_any_name_through_a_crowd_of_idle_connections():
             idle = [(await client.connect())[0] for _ in range(249)]
             answer = await client.get("/metrics", host="cache.school.test")
             assert b"\ncodedcache_send_bytes_per_second 1e+06\n" in answer.body
+            assert b'\ncodedcache_client_disk{id="0",state="away"} 1.0\n' in answer.body
             assert b'\ncodedcache_client_files_failed{id="0"} 3.0\n' in answer.body
             assert b"pc-0" not in answer.body
             await until(

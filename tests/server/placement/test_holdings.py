@@ -8,9 +8,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from cachesrv.legacy import inventory
 from cachesrv.library.catalogue import Catalogue, FileEntry
 from cachesrv.placement import holdings as holdings_module
-from cachesrv.placement import inventory
 from cachesrv.placement.holdings import Holdings
 from cachesrv.placement.ranked_list import RankedList
 from codedcache.segments import Segment, digest, set_digest

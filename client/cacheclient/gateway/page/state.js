@@ -27,10 +27,11 @@ export async function followState(isPlaying, onReport) {
 function show(state) {
   if (state.connected) {
     const over = { multicast: " · multicast", tcp: " · TCP" }[state.transport] ?? "";
-    showConnection(`Connected${over}`, "");
+    showConnection(`Connected${over}`, "", troubleHere(state));
   } else {
     const cause = state.cause || "Waiting for the server.";
-    showConnection("No server", `${cause} Files that are stored here can still be opened.`);
+    const offer = state.disk === "away" ? "" : " Files that are stored here can still be opened.";
+    showConnection("No server", cause + offer, troubleHere(state));
   }
   const { cached_bytes: held, wanted_bytes: wanted } = state;
   const percent = wanted ? Math.min(100, Math.floor((100 * held) / wanted)) : 100;
@@ -48,9 +49,26 @@ function show(state) {
   say($("machine"), facts.filter(Boolean).join(" · "));
 }
 
-function showConnection(words, trouble) {
+const DISK_WORDS = {
+  full: "This box's disk is full, so nothing more is stored here.",
+  "read-only": "This box's disk can't be written to, so nothing more is stored here.",
+  away: "This box's disk is missing, so files open only while there is a server.",
+};
+
+// What somebody at the box might mend, in plain words and then as the client has it.
+function troubleHere(state) {
+  const sentences = state.disk in DISK_WORDS ? [DISK_WORDS[state.disk], state.disk_cause] : [];
+  if (state.unfit_pins) {
+    const more = state.unfit_pins > state.unfit_pin_names.length ? ", …" : "";
+    const names = state.unfit_pin_names.join(", ") + more;
+    sentences.push(`There is no space here for ${counted(state.unfit_pins, "pinned file")}: ${names}`);
+  }
+  return sentences.join(" ");
+}
+
+function showConnection(words, trouble, otherTrouble = "") {
   say($("connection"), words);
   $("connection").dataset.state = trouble ? "bad" : "good";
-  say($("trouble"), trouble);
-  $("trouble").hidden = !trouble;
+  say($("trouble"), `${trouble} ${otherTrouble}`.trim());
+  $("trouble").hidden = !trouble && !otherTrouble;
 }

@@ -4,15 +4,20 @@ import asyncio
 import logging
 from collections.abc import Iterator
 
+from cachesrv.legacy import inventory
 from cachesrv.members.room import Member, Room
-from cachesrv.placement import inventory
 from cachesrv.placement.ranked_list import RankedList
 from codedcache.errors import ProtocolError
 from codedcache.lists.ranked import read_held
 from codedcache.lists.tree import BlockTree
+from codedcache.names import MAX_NAME_BYTES
 from codedcache.wire import messages as m
+from codedcache.wire.levels import Since
 
 log = logging.getLogger(__name__)
+
+_MOST_PINS_NAMED, _LONGEST_STATE = 10, 20
+"""What is kept of a box's report is bounded, whatever the box sends."""
 
 
 class HoldingsHandler:
@@ -56,6 +61,20 @@ class HoldingsHandler:
     def on_quota(self, quota: m.Quota) -> None:
         self._holdings.set_quota(self._client, quota.span)
 
+    def on_box_report(self, report: m.BoxReport) -> None:
+        before = self._room.box_reports.get(self._client)
+        names = tuple(name[:MAX_NAME_BYTES] for name in report.unfit_names[:_MOST_PINS_NAMED])
+        report = report._replace(
+            disk=report.disk[:_LONGEST_STATE],
+            cause=report.cause[: m.MAX_CAUSE_LENGTH],
+            unfit_names=names,
+        )
+        self._room.box_reports[self._client] = report
+        if report.disk != (before.disk if before else m.DiskState.WORKING):
+            label = self._room.roster.label(self._client)
+            level = logging.WARNING if report.cause else logging.INFO
+            log.log(level, "The disk of %s is %s. %s", label, report.disk, report.cause)
+
     def on_held(self, held: m.Held) -> None:
         self._holdings.set(self._client, held.ids, held.present, held.whole)
         self._log_if_placed()
@@ -86,7 +105,7 @@ class HoldingsHandler:
         last = inventory.last_page(summary, ranked.version)
         if summary.same:
             return iter([last])
-        if not self._level:
+        if self._level < Since.LONG_LIST:
             return inventory.prefix_pages(ranked.tree, ranked.prefix_length, last)
         return inventory.changed_pages(ranked.tree, self._versions.get(holding.known), last)
 

@@ -9,6 +9,7 @@ from cachesrv.placement.ranked_library import RankedLibrary
 from codedcache.errors import CodedCacheError
 from codedcache.names import MAX_NAME_BYTES
 from codedcache.wire import messages as m
+from codedcache.wire.levels import Since
 
 _THREADS = ThreadPoolExecutor(2, "lookup")
 """Matching a pattern can be slow, and must not take the threads that scan and hash."""
@@ -26,8 +27,8 @@ class LookupHandler:
         loop, more = asyncio.get_running_loop(), True
         while more:
             page = await loop.run_in_executor(_THREADS, next, pages)
-            # A client of level 0 ignores `problems`, and would take the list for complete.
-            if page.problems and not self._hello.level:
+            # An earlier client would take the list for complete.
+            if page.problems and self._hello.level < Since.PROBLEMS:
                 raise CodedCacheError(page.problems[0].describe())
             if page != END_OF_TURN:
                 self._channel.send(page)

@@ -11,6 +11,7 @@ from codedcache.errors import ProtocolError
 from codedcache.system.waiting import wait_until_set
 from codedcache.units import counted
 from codedcache.wire import messages as m
+from codedcache.wire.levels import Since
 
 log = logging.getLogger(__name__)
 
@@ -84,7 +85,7 @@ class OrderHandler:
             await wait_until_set(self._orders.changed, min(pauses, default=None))
 
     def _tell_open(self, numbers: tuple[int, ...]) -> None:
-        if self._level >= 2 and numbers != self._told_open:
+        if self._level >= Since.EXACT_ORDERS and numbers != self._told_open:
             self._told_open = numbers
             self._channel.send(m.OpenOrders(numbers))
 

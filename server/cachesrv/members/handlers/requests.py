@@ -7,6 +7,7 @@ from math import inf
 
 from cachesrv.members.room import Member, Room
 from codedcache.errors import ProtocolError
+from codedcache.lists.limits import MAX_CATALOGUE_SEGMENTS
 from codedcache.names import as_text
 from codedcache.scheduling.request import Kind, Request
 from codedcache.segments import Segment, split_ids
@@ -14,6 +15,7 @@ from codedcache.system.interfaces import datagram_limit
 from codedcache.transport.datagram import MIN_BYTES
 from codedcache.units import SLOWEST_RATE, counted, format_size
 from codedcache.wire import messages as m
+from codedcache.wire.levels import Since
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +56,7 @@ class RequestHandler:
         if request.kind is Kind.FETCH:
             request.add(self._segments_or_gone(want.ids))
         elif request.kind.is_placement:
-            if len(request.deferred) * m.MAX_LIST > m.MAX_LIBRARY_SEGMENTS:
+            if len(request.deferred) * m.MAX_LIST > MAX_CATALOGUE_SEGMENTS:
                 raise ProtocolError("The client asked for more segments than a library can have.")
             request.add_page(partial(self._segments_or_gone, want.ids))
 
@@ -153,7 +155,7 @@ class RequestHandler:
         return time.monotonic() + min(milliseconds / 1000, _LATEST_DEADLINE_SECONDS)
 
     def _count(self, request: Request, name: bytes) -> None:
-        if request.kind is Kind.VIEW and request.level >= 2:  # It reports its plays itself.
+        if request.kind is Kind.VIEW and request.level >= Since.PLAYS:  # It counts them itself.
             return
         now = time.monotonic()
         if now - self._counted_at.get(name, -inf) > _RECOUNT_SECONDS:

@@ -1,32 +1,17 @@
-"""One try at an order: its due files in batches that fit a message, and the machine's answers.
+"""One try at an order: its due files in batches that fit a message, and the machine's answers."""
 
-A machine that runs 1.1 answers a batch with only a count and a text, and gives up all of it for
-one file's trouble. So a batch that it did not wholly verify is split and given again, until each
-trouble is down to its file. Files that it already has cost no bytes the second time.
-"""
-
-import re
 from collections import deque
 from collections.abc import Collection, Sequence
 
+from cachesrv.legacy import orders as legacy
 from cachesrv.members.orders.file_list import Trouble
 from cachesrv.members.orders.order import MachineOrder
 from codedcache.errors import ProtocolError
-from codedcache.names import as_text
 from codedcache.wire import messages as m
+from codedcache.wire.levels import Since
 
 _BATCH_BYTES = 1 << 19
 """Of names in one batch, so that other messages are not held up behind it."""
-_MOST_SPLITS = 100
-"""In one attempt, since the machine reads its files again after each. Past this, a batch's text
-stands as the cause of all its files."""
-_NAMED_BY_LEVEL_1 = 3
-"""Release 1.1 names this many refused files in its answer, and counts the rest."""
-_FINAL_AT_LEVEL_1 = re.compile(
-    "exists and differs|was changed after|is a folder|is not a folder|is a link|collides with"
-    "|can't hold|File too large|name too long|encoding lacks"
-)
-"""The words of release 1.1 for the troubles that trying again does not mend."""
 _FOLDER_HAS_FILES = Trouble(
     "The empty folder has been filled or removed since, and release 1.1 can't make it alone.", False
 )
@@ -37,12 +22,12 @@ class Attempt:
 
     def __init__(self, order: MachineOrder, level: int, now: float) -> None:
         self.order = order
-        self._itemises = level >= 2  # The machine names each file that did not arrive.
+        self._itemises = level >= Since.EXACT_ORDERS  # It names each file that did not arrive.
         self._includes_retries = now >= order.retry_at
         self._queue: deque[Sequence[int]] = deque([order.due(now)])
         self._batch: list[tuple[int, bytes]] = []  # Each position, with the name that was given.
         self._reported: dict[int, Trouble] = {}  # By place in the batch.
-        self._splits_left = _MOST_SPLITS
+        self._splits_left = legacy.MOST_SPLITS
 
     @property
     def has_reported_trouble(self) -> bool:
@@ -106,16 +91,10 @@ class Attempt:
         return files.names[position] != name or position in files.unavailable
 
     def _narrow_down(self, outcome: m.Outcome) -> None:
-        positions = [position for position, _ in self._batch]
-        cause = outcome.error[: _NAMED_BY_LEVEL_1 * m.MAX_CAUSE_LENGTH]
-        if len(positions) == 1 or not self._splits_left:
-            trouble = Trouble(cause, passing=not _FINAL_AT_LEVEL_1.search(cause))
-            self.order.settle((), dict.fromkeys(positions, trouble))
-            return
-        self._splits_left -= 1
-        # The text only guides the split, so a name that is in it by chance costs just time.
-        named = [(len(name), at) for at, name in self._batch if as_text(name) in cause]
-        suspects = [at for _, at in sorted(named, reverse=True)[:_NAMED_BY_LEVEL_1]]
-        rest = [position for position in positions if position not in suspects]
-        middle = len(rest) if suspects and outcome.files >= len(rest) else len(rest) // 2
-        self._queue.extend([rest[:middle], rest[middle:], *([at] for at in suspects)])
+        cause = outcome.error[: legacy.NAMED_FILES * m.MAX_CAUSE_LENGTH]
+        if len(self._batch) > 1 and self._splits_left:
+            self._splits_left -= 1
+            self._queue.extend(legacy.split(self._batch, cause, outcome.files))
+        else:
+            trouble = Trouble(cause, passing=not legacy.FINAL_CAUSE.search(cause))
+            self.order.settle((), {position: trouble for position, _ in self._batch})

@@ -11,17 +11,20 @@ from functools import partial
 from itertools import groupby
 from operator import attrgetter
 
-from cacheclient.catalogue.blobs import BlobsLost
+from cacheclient.cache.blobs import BlobsLost
 from cacheclient.catalogue.browsing import CatalogueBrowser
+from cacheclient.catalogue.by_blocks import BlockFollower
 from cacheclient.catalogue.following import Follower, Question
 from cacheclient.catalogue.stored import StoredCatalogue
 from cacheclient.connection.connection import Connection, Handler
 from codedcache.errors import ProtocolError
 from codedcache.lists.catalogue import CatalogueItem, catalogue_leaves
+from codedcache.lists.limits import MAX_CATALOGUE_NAMES, MAX_CATALOGUE_SEGMENTS
 from codedcache.lists.tree import BlockTree
 from codedcache.names import split_name
 from codedcache.segments import ID_BYTES
 from codedcache.wire import messages as m
+from codedcache.wire.levels import Since
 
 _WHOLE_LIBRARY = m.Find((b"",))
 _QUESTIONS_AT_ONCE = 8
@@ -34,6 +37,10 @@ _REST_FACTOR = 4
 """Listing the library holds up the connection, so it takes at most a fifth of the time."""
 _REMEMBERED_ANSWERS = 256
 _NAME = attrgetter("name")
+
+
+def follower_for(connection: Connection) -> type[Follower]:
+    return BlockFollower if connection.welcome.level >= Since.LIST_BLOCKS else FindFollower
 
 
 class FindFollower(Follower):
@@ -138,8 +145,8 @@ class FindFollower(Follower):
         if find.exact and len(self._pages) > 2:  # One file, and the end.
             raise ProtocolError("The server sent more than was asked for.")
         if (
-            self._page_names > 2 * m.MAX_LIBRARY_FILES
-            or self._page_bytes > 2 * ID_BYTES * m.MAX_LIBRARY_SEGMENTS
+            self._page_names > MAX_CATALOGUE_NAMES
+            or self._page_bytes > ID_BYTES * MAX_CATALOGUE_SEGMENTS
         ):
             raise ProtocolError("The server's catalogue is past the limits of a library.")
         if page.more:
