@@ -6,7 +6,7 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
@@ -33,6 +33,7 @@ def launch(
     program: str,
     *argv: Argument,
     programs: Path = INSTALLED,
+    more_env: Mapping[str, str] | None = None,
 ) -> Process:
     """Start one of the product's commands, with everything it writes kept under `folder`."""
     path = programs / program
@@ -40,7 +41,7 @@ def launch(
         raise BenchError(f"{program} is not installed beside this Python; use scripts/bench.")
     ours = ("CODEDCACHE_", "CACHESRV_", "CACHECLIENT_")
     env = {key: value for key, value in os.environ.items() if not key.startswith(ours)}
-    env |= {"HOME": str(folder), "TMPDIR": str(folder)}
+    env |= {"HOME": str(folder), "TMPDIR": str(folder), **(more_env or {})}
     for kind in ("CACHE_HOME", "CONFIG_HOME", "DATA_HOME", "STATE_HOME", "RUNTIME_DIR"):
         (folder / kind.lower()).mkdir(mode=0o700, exist_ok=True)
         env[f"XDG_{kind}"] = str(folder / kind.lower())
@@ -136,12 +137,21 @@ class Deployment:
             server.send(signal.SIGTERM)
             server.wait(30)
 
-    def client(self, number: int, command: str, *argv: Argument, invite: str = "") -> Process:
+    def client(
+        self,
+        number: int,
+        command: str,
+        *argv: Argument,
+        invite: str = "",
+        env: Mapping[str, str] | None = None,
+    ) -> Process:
         options: list[Argument] = ["--invite", invite or self.invite]
         options += ["--id", number, "--cache-dir", self.caches / str(number)]
         host, folder = self.bed.lab.clients[number], self.bed.folder
         name, words = f"client {number}", (command, *options, *argv)
-        return launch(name, host, folder, "cacheclient", *words, programs=self.programs)
+        return launch(
+            name, host, folder, "cacheclient", *words, programs=self.programs, more_env=env
+        )
 
     def reports(self) -> list[Report]:
         text = self._report.read_text() if self._report.exists() else ""

@@ -11,6 +11,7 @@ from benchmarks.cases import (
     scale,
     schemes,
     service,
+    soak,
     terabyte,
     term,
     viewers,
@@ -25,6 +26,6 @@ GROUPS = {
     "network": network.CASES,
     "service": service.CASES,
     "watching": viewers.CASES,
-    "fleet": fleet.CASES + box.CASES + fleet_weeks.CASES,
+    "fleet": fleet.CASES + box.CASES + soak.CASES + fleet_weeks.CASES,
     "schemes": schemes.CASES,
 }

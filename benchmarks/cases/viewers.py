@@ -200,8 +200,9 @@ def long_film(bench: Bench) -> None:
         for _ in range(bench.runs):
             bench.record("a long film by join", deployment.deliver([["film"]]))
             bench.record("a long film by curl", _read_alone(bench, deployment))
-    speed = bench.result.median("a long film by join") / bench.result.median("a long film by curl")
-    bench.add("A lone reader's speed, beside join's", 100 * speed, "%", at_least=80)
+            shutil.rmtree(deployment.caches / "0/packs/kept")  # Or the next run would copy from it.
+    curl, join = "a long film by curl", "a long film by join"
+    bench.ratio("A lone reader's time, beside join's", curl, join, "command_seconds", at_most=1.5)
 
 
 def viewers(bench: Bench) -> None:
