@@ -106,6 +106,7 @@ class Database:
         self._level = level
         self._connections: _Connections | None = None
         self._has_failed = False
+        self._has_missed_file = False  # The private copy was made while the file was away.
         self._is_closed = False
         self._switch_lock = threading.Lock()
 
@@ -170,9 +171,11 @@ class Database:
             if current.is_file:
                 if current.identity == _identity(self._path) and self._may_use():
                     return
-                successor = self._open_file() or self._private()
+                successor = self._open_file() or self._read_only_copy()
             elif self._has_space() and (file := self._open_file(try_writing=True)):
                 successor = file
+            elif self._has_missed_file and not carry and self._may_use():
+                successor = self._read_only_copy()
             else:
                 return
             with current.read_lock:
@@ -215,8 +218,11 @@ class Database:
     def _read_only_copy(self) -> _Connections:
         """A failing disk is often made read-only, and SQLite then can't open a file as usual."""
         private = self._private()
-        # The first way also reads what a power cut left in the log.
-        for way in (f"mode=ro&vfs={_WITHOUT_LOCKS}", "immutable=1") if self._may_use() else ():
+        self._has_missed_file, ways = not self._may_use(), ["immutable=1"]
+        if not os.access(self._path.parent, os.W_OK):
+            # This also reads what a power cut left in the log. Where it could, it would delete it.
+            ways.insert(0, f"mode=ro&vfs={_WITHOUT_LOCKS}")
+        for way in [] if self._has_missed_file else ways:
             address = f"{self._path.absolute().as_uri()}?{way}"
             with suppress(*_FAILURES), closing(sqlite3.connect(address, uri=True)) as file:
                 file.execute("PRAGMA locking_mode = EXCLUSIVE")

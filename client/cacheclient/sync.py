@@ -16,11 +16,11 @@ from cacheclient.connection.connection import Connection, Retry, persist
 from cacheclient.placement.limits import PlacementLimits
 from cacheclient.placement.pins import PINS_NAMED, Pins
 from cacheclient.placement.placement import Placement
-from codedcache.errors import CodedCacheError, DiskError, StorageError
+from codedcache.errors import CodedCacheError, DiskError, StorageError, UsageError
 from codedcache.lists.ranked import Records
 from codedcache.system.progress import Progress
 from codedcache.system.waiting import wait_until_set
-from codedcache.units import format_size, printable
+from codedcache.units import counted, format_size, printable
 from codedcache.wire.levels import Since
 from codedcache.wire.messages import MAX_CAUSE_LENGTH, BoxReport, Changed
 
@@ -28,6 +28,8 @@ log = logging.getLogger(__name__)
 
 _RESYNC_SECONDS = 60
 """A watcher checks its cache this often, and replaces what `verify` or anyone has removed."""
+_LEAST_CACHE_BYTES = 1000
+"""A smaller limit is a number whose unit was forgotten."""
 _PINS_SECONDS = 30
 """Placement waits this long at most for a first catalogue, in which to look up `--pin`."""
 
@@ -110,7 +112,7 @@ class Sync:
             await self._pins_may_differ.wait()
             self._pins_may_differ.clear()
             if self.placement:
-                await pins.resolve(catalogue(), self.placement.store.wholes.has_stored)
+                await pins.resolve(catalogue(), self.placement.store.has_stored)
             if pins.records is not None:
                 self._pins_are_known.set()
                 if self.placement:
@@ -123,7 +125,13 @@ class Sync:
     def on_disk_news(self) -> None:
         before = self._reported
         self._report()
-        if self._watching and before and self._reported and before.disk != self._reported.disk:
+        if not (self._watching and self.placement):
+            return
+        store = self.placement.store
+        if vanished := store.take_vanished():
+            log.warning("The cache %s has lost %s.", store.cache.folder, counted(vanished, "pack"))
+        if vanished or (before and before.disk != store.disk.state):
+            self._completed = None
             self._watching.channel.post(Changed())  # That makes the watcher compare again.
 
     def _begin(self, connection: Connection) -> Placement:
@@ -134,6 +142,11 @@ class Sync:
         return self.placement
 
     def _apply_options(self, store: Store) -> None:
+        if self._max_cache and self._max_cache < _LEAST_CACHE_BYTES and store.index.usage():
+            raise UsageError(
+                f"--max-cache {self._max_cache} is in bytes, and would empty the cache; "
+                f"add a unit, as in {self._max_cache}GB, or give 0 to empty it."
+            )
         if self._max_cache is not None:
             store.settings.set(max_bytes=None if self._max_cache == inf else int(self._max_cache))
         if self._limits.window or self._limits.background:
@@ -193,9 +206,9 @@ class Sync:
             return logging.WARNING, f"{error} Trying again later."
         try:
             await asyncio.to_thread(self._apply_options, placement.store)
-            if self._pins and not self._has_loaded_pins:
+            if self._pins and not self._has_loaded_pins and placement.store.settings.is_known:
                 await self._wait_for_pins(placement, self._pins)
-            self._has_loaded_pins = True
+                self._has_loaded_pins = True
             await placement.sync()
         except StorageError as error:
             self._completed = None

@@ -14,6 +14,7 @@ def verify_cache(cache: CacheFolder, progress: Progress) -> dict[str, Any]:
 
     cache.check_exists()
     damaged, store = int(not cache.owner()), open_store(cache)
+    store.files.is_verifying = True
     damaged += store.check_all(progress)
     store.free_copies()
     shares = [store.shares(area).usage for area in store.plan_areas()]

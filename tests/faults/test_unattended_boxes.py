@@ -40,10 +40,10 @@ async def start(rig, *options, **more):
     return await (await rig.client("run", 0, "--http-port", 0, *options, **more)).serves_http()
 
 
-async def full_box(rig, *options, names=("a", "b", "c")):
+async def full_box(rig, *options, names=("a", "b", "c"), serving=()):
     for name in names:
         rig.add(name, 300 * KIB)
-    await rig.serve("--clients", 2, "--min-clients", 1)
+    await rig.serve("--clients", 2, "--min-clients", 1, *serving)
     run = await (await start(rig, "--pin", "*", *options)).up_to_date()
     await poll(lambda: stored_here(run), lambda held: held == set(names))
     return run
@@ -77,12 +77,18 @@ async def test_a_disk_that_drops_off_is_waited_for_and_nothing_is_written_below(
     await rig.status_when(lambda status: status["clients"][0]["disk"] == "working")
 
 
-async def test_after_a_power_cut_a_read_only_disk_serves_all_that_it_holds(rig, disks):
+@pytest.mark.parametrize("is_late", [False, True])
+async def test_after_a_power_cut_a_read_only_disk_serves_all_that_it_holds(rig, disks, is_late):
     disks.tmpfs(rig.cache(0))
     await (await full_box(rig)).kill()
     await rig.server.stop()
     disks.run("mount", "-o", "remount,ro", rig.cache(0))
+    plug_in = disks.unplug(rig.cache(0)) if is_late else None
     run = await start(rig)
+    if plug_in:
+        assert (await get(f"{run.url}files/a"))[0] == 503
+        plug_in()
+        await poll(lambda: plays(rig, run, "a"), bool)
     await disk_is(run, "read-only")
     assert [await plays(rig, run, name) for name in "abc"] == [True] * 3
 
@@ -156,12 +162,15 @@ async def test_a_rebuilt_server_takes_over_the_cache(rig, has_cache_dir):
     assert len(list(rig.folder.rglob("cache.json"))) == 1
 
 
-async def test_an_edited_pin_plays_offline_in_its_old_edition_until_the_new_one_is_here(rig):
-    await (await full_box(rig, names=["a"])).stop()
+@pytest.mark.parametrize("budget", [[], ["--cache", "2100KiB"]], ids=["ample", "tight"])
+async def test_an_edited_pin_plays_offline_in_its_old_edition_until_the_new_one_is_here(
+    rig, budget
+):
+    await (await full_box(rig, names=["a"], serving=budget)).stop()
     old = (rig.library / "a").read_bytes()
     run = await (await start(rig, "--max-rate", "1M")).up_to_date()
     rig.add("a", 2 * MIB, seed="new")
-    await poll(run.state, lambda state: state["placing"] and state["wanted_bytes"] > 2 * MIB)
+    await poll(run.state, lambda state: state["placing"] and state["wanted_bytes"] >= 2 * MIB)
     await rig.server.kill()
     await run.kill()
     run = await start(rig)
@@ -190,6 +199,8 @@ async def test_blocks_are_counted_and_pins_that_do_not_fit_are_named(rig):
 async def test_sync_says_why_it_cannot_get_under_its_limit(rig):
     await (await full_box(rig)).stop()
     await (await rig.client("sync", 0, "--max-cache", "500KB")).fails(1, "is pinned")
+    await (await start(rig, "--max-cache", 20)).fails(2, "add a unit")
+    assert len(packs(rig.cache(0))) == 3
 
 
 async def test_sync_frees_a_full_disk(rig, disks):

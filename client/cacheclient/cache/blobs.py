@@ -1,6 +1,5 @@
 """Values by name in SQLite: the blocks of the server's lists, and what is built from them."""
 
-import logging
 import sqlite3
 import threading
 from collections.abc import Callable, Mapping, Set
@@ -10,8 +9,6 @@ from pathlib import Path
 from cacheclient.database import Database, Schema
 from codedcache.errors import StorageError
 from codedcache.segments import digest
-
-log = logging.getLogger(__name__)
 
 _CHECKSUM_BYTES = 16
 _BATCH_BYTES = 1 << 20
@@ -33,11 +30,10 @@ class BlockFile:
 
     def __init__(self, path: Path, may_use: Callable[[], bool]) -> None:
         self.database = Database(path, self._SCHEMA, may_use)
-        self._path = path
+        self.may_write = True  # It is cleared for a disk that accepts values and then loses them.
         self._lock = threading.Lock()
         self._unsaved: dict[bytes, bytes] = {}
         self._batch_bytes = 0
-        self._may_write = True
 
     def get(self, name: bytes, /) -> bytes | None:
         if (value := self._unsaved.get(name)) is not None:
@@ -65,11 +61,10 @@ class BlockFile:
             self._unsaved = {**kept, **values}
             self._save(keep)
 
-    def stop_writing(self) -> None:
-        """For a disk that accepts values and then loses them."""
-        if self._may_write:
-            log.warning("%s keeps being damaged, so it is kept in memory.", self._path)
-        self._may_write = False
+    def is_saved(self, name: bytes) -> bool:
+        with suppress(StorageError):
+            return name not in self._unsaved and self._load(name) is not None
+        return False
 
     def _save(self, keep: Set[bytes] | None) -> None:
         def work(connection: sqlite3.Connection) -> None:
@@ -80,7 +75,7 @@ class BlockFile:
             self._insert(connection, self._unsaved)
 
         self._batch_bytes = 0
-        if self._may_write:
+        if self.may_write:
             with suppress(StorageError):  # The values stay in memory.
                 self.database.write(work, settle=keep is not None and self._SCHEMA.is_exclusive)
                 self._unsaved = {}

@@ -7,6 +7,7 @@ import re
 import socket
 from contextlib import suppress
 from enum import StrEnum
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -65,16 +66,23 @@ def choose_caches(
     return [CacheFolder(folder)] if folder else default_caches(fingerprint, client)
 
 
+@cache
+def _real_path(folder: Path) -> str:
+    """It is looked up once, since the disk may hang or be away when the link next breaks."""
+    return os.path.realpath(folder)
+
+
 class CacheFolder:
     """Owns `cache.json`, which says whose cache a folder is and which releases may use it."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self.record_path = folder / _RECORD
 
     @property
     def token(self) -> bytes:
         """Equal for the processes that use this folder, which may therefore share an id."""
-        return digest(as_bytes(f"{socket.gethostname()}:{self.folder.resolve()}"))[:16]
+        return digest(as_bytes(f"{socket.gethostname()}:{_real_path(self.folder.absolute())}"))[:16]
 
     def owner(self) -> tuple[str, int] | None:
         """The server's fingerprint and the id, or None for a new cache or a damaged record."""
@@ -95,7 +103,7 @@ class CacheFolder:
     def set_owner(self, fingerprint: bytes, client: int) -> None:
         """Raises OSError."""
         if not self.owner():
-            path, fields = self.folder / _RECORD, {"server": fingerprint.hex(), "client": client}
+            path, fields = self.record_path, {"server": fingerprint.hex(), "client": client}
             files.make_folder(self.folder, 0o700)
             with suppress(FileExistsError):
                 files.write_record(path, FORMAT, fields, replace=False)
@@ -116,11 +124,11 @@ class CacheFolder:
                 earlier.folder.rename(self.folder)
         if (record := self._record()) and record["server"] == replaced.hex():
             fields = {"server": fingerprint.hex(), "client": client}
-            files.write_record(self.folder / _RECORD, record["format"], fields)
+            files.write_record(self.record_path, record["format"], fields)
             log.info("Taking over the cache of the server that this one replaces.")
 
     def check_exists(self) -> None:
-        if not self._has_packs() and not (self.folder / _RECORD).exists():
+        if not self._has_packs() and not self.record_path.exists():
             raise StorageError(f"{self.folder} is not a cache; `cacheclient sync` makes one.")
 
     @property
@@ -133,10 +141,10 @@ class CacheFolder:
         """From now on, earlier releases refuse this cache and say that they must be upgraded."""
         if (record := self._record()) and record.pop("format") == FLAT_FORMAT:
             with files.explained(f"write to the cache {self.folder}"):
-                files.write_record(self.folder / _RECORD, FORMAT, record)
+                files.write_record(self.record_path, FORMAT, record)
 
     def _record(self) -> dict[str, Any] | None:
-        path = self.folder / _RECORD
+        path = self.record_path
         try:
             try:
                 return files.read_record(path, FLAT_FORMAT, server=str, client=int)

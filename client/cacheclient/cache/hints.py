@@ -1,6 +1,6 @@
 """Small records beside the packs: the settings of `sync` and `run`, and what is surplus.
 
-Both are hints. One that is lost or damaged makes a cache keep more, and never free more.
+Without the first, options must be given again. Without the second, what is surplus stays longer.
 """
 
 import re
@@ -32,6 +32,7 @@ class CacheSettings:
     """
 
     def __init__(self, disk: Disk) -> None:
+        self.is_known = False  # Whether the last `reload` could read the record.
         self._disk = disk
         self._record: dict[str, Any] = {}
         self._unsaved: dict[str, Any] = {}  # They hold for this process until the disk takes them.
@@ -39,7 +40,9 @@ class CacheSettings:
 
     def reload(self) -> None:
         with self._lock:
-            if (stored := _read(self._disk, _SETTINGS)) is not None:
+            stored = _read(self._disk, _SETTINGS)
+            self.is_known = stored is not None
+            if stored is not None:
                 self._record = stored | self._unsaved
                 if self._unsaved and _write(self._disk, _SETTINGS, self._record):
                     self._unsaved = {}

@@ -20,7 +20,7 @@ def record_of(point: Path) -> Path:
 def remember(folder: Path) -> None:
     """The disk that the user's state is on needs no record."""
     point = mount_point_of(folder)
-    if point != mount_point_of(files.state_home()) and not (path := record_of(point)).exists():
+    if point != mount_point_of(files.state_home()) and not os.path.exists(path := record_of(point)):
         with suppress(OSError):
             files.make_folder(path.parent, 0o700)
             files.write_record(path, FORMAT, {"mount_point": str(point)})
@@ -41,13 +41,22 @@ def mount_point_of(folder: Path) -> Path:
     try:  # Only this list shows a bind mount within one file system.
         lines = Path("/proc/self/mountinfo").read_bytes().splitlines()
     except OSError:
-        return next((path for path in paths if os.path.ismount(path) and path.is_dir()), paths[-1])
+        return next(
+            (path for path in paths if os.path.ismount(path) and os.path.isdir(path)), paths[-1]
+        )
     points = {re.sub(rb"\\([0-7]{3})", _unescape, line.split()[4]) for line in lines}
     return next((path for path in paths if os.fsencode(path) in points), paths[-1])
 
 
+def is_empty(point: Path, now: Path) -> bool:
+    """Whether nothing is mounted there, if what lay below it is now on the mount point `now`."""
+    return now in point.parents or not os.path.isdir(point)  # On Windows a drive's letter goes.
+
+
 def _at_and_above(folder: Path) -> list[Path]:
-    real = Path(os.path.realpath(folder))
+    real = folder.absolute()
+    with suppress(OSError):  # Windows may refuse while a drive is not ready.
+        real = Path(os.path.realpath(folder))
     return [real, *real.parents]
 
 

@@ -21,7 +21,7 @@ from cacheclient.cache.contents import Contents
 from cacheclient.cache.disk import Disk
 from cacheclient.cache.folder import PACKS, PLAN_AREA, CacheFolder, Reason
 from cacheclient.cache.index import StoreIndex
-from cacheclient.cache.packs import DamagedPack, Pack
+from cacheclient.cache.packs import DamagedPack, Pack, PackEntry
 from cacheclient.cache.tables import PackPath, PackRecord
 from codedcache.errors import StorageError
 from codedcache.system.files import give_to_owner, rename_over, write_file
@@ -30,12 +30,6 @@ T = TypeVar("T")
 
 PACKS_A_FOLDER = 1000
 """A folder on FAT32 is full at 9,360 of our names, and exFAT searches one from its start."""
-_DAMAGE = errno.EIO, errno.EBADMSG, errno.EISDIR
-
-
-def is_damage(error: Exception) -> bool:
-    """Other errors, such as a lack of descriptors or of permission, say nothing about a pack."""
-    return isinstance(error, DamagedPack) or getattr(error, "errno", None) in _DAMAGE
 
 
 class PackFiles:
@@ -53,6 +47,7 @@ class PackFiles:
         self.lock = threading.RLock()
         self.index = index
         self.contents = contents
+        self.is_verifying = False  # Somebody has asked for a check of every pack.
         self._cache = cache
         self._left_out: set[PackPath] = set()  # They return to the index only if read in full.
         self._root = str(cache.folder)
@@ -77,7 +72,7 @@ class PackFiles:
                         except FileNotFoundError:
                             self._make_folder(path.folder)
                             write_file(self.on_disk(*path), *parts, durable=False)
-                        added.append(PackRecord(path, entries, read_at * packs.is_whole(name)))
+                        added.append(self._new_record(path, entries, read_at))
                         self.disk.note_write()
                     for path in set(replaced).difference(record.path for record in added):
                         with suppress(FileNotFoundError, NotADirectoryError):
@@ -100,9 +95,19 @@ class PackFiles:
                 self.disk.require()
                 return None
             except OSError as error:
-                if is_damage(error) and self.disk.is_present():
+                if self.is_damage(error) and self.disk.is_present():
                     raise DamagedPack(f"The pack {path.name} can't be read.") from error
+                if error.errno == errno.EIO:
+                    self.leave_out(path)
                 raise
+
+    def is_damage(self, error: Exception) -> bool:
+        """Other errors, such as a lack of descriptors or of permission, say nothing about a pack.
+
+        EIO may be a bad sector or a loose cable, so unless somebody has asked, it frees nothing.
+        """
+        numbers = [errno.EBADMSG, errno.EISDIR] + ([errno.EIO] if self.is_verifying else [])
+        return isinstance(error, DamagedPack) or getattr(error, "errno", None) in numbers
 
     def drop_damaged(self, path: PackPath, area: str = "", intact: Iterable[Pack] = ()) -> None:
         """Replaces a damaged pack with what is intact in it. A failing disk may refuse that."""
@@ -138,8 +143,7 @@ class PackFiles:
                         with suppress(FileNotFoundError):
                             rename_over(self.on_disk(*path), self.on_disk(*target))
                             if entries:
-                                is_whole = packs.is_whole(path.name)
-                                added.append(PackRecord(target, entries, read_at * is_whole))
+                                added.append(self._new_record(target, entries, read_at))
                         removed.append(path)
             finally:
                 self.record(added, removed)
@@ -162,9 +166,11 @@ class PackFiles:
         if (entries := packs.entries_in_name(path.name)) is None:
             with open(self.on_disk(*path), "rb") as file:
                 entries = packs.read_entries(path.name, file)
-        # A time of 0 stands for a pack of shares, so that of a whole segment is at least 1.
-        read_at = max(1, status.st_mtime) if packs.is_whole(path.name) else 0
-        return PackRecord(path, entries, read_at)
+        return self._new_record(path, entries, status.st_mtime)
+
+    def _new_record(self, path: PackPath, entries: list[PackEntry], read_at: float) -> PackRecord:
+        """A place of 0 stands for a pack of shares, so that of a whole segment is at least 1."""
+        return PackRecord(path, entries, max(1, read_at) if packs.is_whole(path.name) else 0)
 
     def _next_read(self, area: str) -> float:
         """Only kept segments are evicted, so only they need a place in the order of use."""
@@ -190,6 +196,7 @@ class PackFiles:
     def _make_folder(self, folder: str) -> None:
         if os.path.isdir(self.on_disk(folder)):
             return
+        self.disk.require()  # It may have dropped off since the first pack of this batch.
         os.makedirs(self._root, 0o700, exist_ok=True)
         parts = folder.split("/")
         for depth in range(len(parts)):

@@ -14,7 +14,7 @@ from itertools import islice
 from cacheclient.cache import packs
 from cacheclient.cache.folder import PACKS, PLAN_AREA
 from cacheclient.cache.index import VALUES_A_QUERY
-from cacheclient.cache.pack_files import PackFiles, is_damage
+from cacheclient.cache.pack_files import PackFiles
 from cacheclient.cache.packs import DamagedPack
 from cacheclient.cache.tables import PackPath
 from codedcache.system.files import TEMPORARY
@@ -32,6 +32,7 @@ class Scanner:
     def __init__(self, files: PackFiles, whole_areas: Collection[str]) -> None:
         self.damaged: set[PackPath] = set()  # They are in no index, and wait to be removed.
         self.trouble: OSError | None = None  # Why a pack is left out that may well be intact.
+        self.vanished = 0  # Packs that the index had, and the disk had not. The store clears it.
         self._files = files
         self._index = files.index
         self._whole_areas = whole_areas
@@ -104,7 +105,7 @@ class Scanner:
                 removed.append(PackPath(folder, name))
             except (OSError, DamagedPack) as error:
                 self._files.disk.require()
-                if is_damage(error):
+                if self._files.is_damage(error):
                     self.damaged.add(PackPath(folder, name))
                     removed.append(PackPath(folder, name))
                 elif isinstance(error, OSError):
@@ -119,6 +120,7 @@ class Scanner:
             absent = [path for path in page if self._is_absent(path)]
             self._files.disk.require()
             self._files.record(removed=absent)
+            self.vanished += len(absent)
             yield
 
     def _is_absent(self, path: PackPath) -> bool:

@@ -12,8 +12,9 @@ from cacheclient.cache.index import VALUES_A_QUERY, PackLocation, Usage
 from cacheclient.cache.pack_files import PackFiles
 from cacheclient.cache.packs import SHARES_A_PACK, DamagedPack
 from cacheclient.cache.tables import PackPath, PackRecord
+from codedcache.errors import DiskError
 from codedcache.segments import ID_BYTES, Buffer, digest
-from codedcache.wire.messages import Share
+from codedcache.wire.messages import DiskState, Share
 
 
 class PlanShares:
@@ -112,7 +113,14 @@ class PlanShares:
     def _rewrite(self, path: PackPath, gone: Collection[bytes]) -> None:
         """The pack's own table says what stays, so a rotten index can't free a wrong share."""
         staying = [share for share in self._read_intact(path) if share.id not in gone]
-        self._files.write(self.area, [packs.pack_shares(staying)] if staying else [], [path])
+        new = [packs.pack_shares(staying)] if staying else []
+        try:
+            self._files.write(self.area, new, [path])
+        except DiskError:
+            if self._files.disk.state is not DiskState.FULL:
+                raise
+            self._files.remove([path])  # Only its own space can take what stays of it.
+            self._files.write(self.area, new)
 
     def _read_intact(self, path: PackPath) -> list[Share]:
         with suppress(DamagedPack):

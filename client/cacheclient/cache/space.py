@@ -192,7 +192,7 @@ class Space:
         return (
             self._store.files.cost(packs.size_in_name(location.name))
             if is_alone
-            else location.size + 1
+            else location.size + packs.OVERHEAD
         )
 
     def _absent(self, shares: Sequence[Share]) -> list[Share]:

@@ -61,8 +61,8 @@ class Store:
         self._scanned_generation: int | None = None  # Of the index, at the last complete scan.
         self._scan_lock = threading.Lock()
 
-    def claim(self, fingerprint: bytes, client: int, replaced: bytes | None = None) -> None:
-        """Makes the folder that id's cache. `replaced` is a server whose cache it takes over.
+    def claim(self, fingerprint: bytes, client: int, replaced: Iterable[bytes] = ()) -> None:
+        """Makes the folder that id's cache. `replaced` are servers whose cache it takes over.
 
         It raises DiskError if the disk refuses, and another error if the cache is somebody's.
         """
@@ -70,8 +70,8 @@ class Store:
             self.disk.require()
             if self.cache.owner() != (fingerprint.hex(), client):
                 with self.disk.writing():
-                    if replaced:
-                        self.cache.take_over(replaced, fingerprint, client)
+                    for server in replaced:
+                        self.cache.take_over(server, fingerprint, client)
                     self.cache.set_owner(fingerprint, client)
                 self._scanned_generation = None
             mounts.remember(self.cache.folder)
@@ -93,6 +93,14 @@ class Store:
     def mask(self, ids: Buffer) -> Mask:
         """What `holds` says for each of these joined ids."""
         return self.contents.mask(self._held_areas, prefixes_of(ids))
+
+    def has_stored(self, ids: Buffer) -> bool | None:
+        """Whether the disk has all these segments whole. None while it is away or being read."""
+        is_known = (
+            self._scanned_generation == self.index.generation
+            and self.disk.state is not DiskState.AWAY
+        )
+        return self.wholes.has_stored(ids) or (False if is_known else None)
 
     def plan_areas(self) -> list[str]:
         """Those of the current and of earlier plans that have any shares."""
@@ -142,6 +150,11 @@ class Store:
     @property
     def has_damaged_packs(self) -> bool:
         return bool(self._scanner.damaged)
+
+    def take_vanished(self) -> int:
+        """How many packs have been found missing since the last call."""
+        count, self._scanner.vanished = self._scanner.vanished, 0
+        return count
 
     def remove_damaged(self) -> int:
         """Removes the packs that the last scan found damaged, and returns how many they were."""
@@ -202,10 +215,10 @@ class Store:
         while generation != self.index.generation:  # The index may be replaced during a scan.
             generation = self.index.generation
             if self.disk.is_present():
-                self.files.block_bytes = block_bytes(self.cache.folder)
+                self.files.block_bytes = block_bytes(self.cache.folder, self.cache.record_path)
                 is_recounted |= self.index.count_in_blocks(self.files.block_bytes)
                 yield from self._scanner.scan(everything)
-            else:
+            else:  # It has only just gone, so the index has yet to leave its file.
                 self.index.follow_file()
         was_replaced = generation != (self._scanned_generation or 0)
         self.contents.catch_up(reload=was_replaced or is_recounted or everything)

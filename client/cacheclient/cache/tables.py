@@ -50,7 +50,7 @@ class PackRecord(NamedTuple):
     read_at: float = 0  # Orders whole segments by their last use. It is 0 for shares.
 
 
-def block_bytes(connection: sqlite3.Connection) -> int:
+def _counted_block(connection: sqlite3.Connection) -> int:
     """The size of the blocks that `disk_bytes` counts. Release 1.2 counted single bytes."""
     return max(1, int(connection.execute("PRAGMA application_id").fetchone()[0]))
 
@@ -60,7 +60,7 @@ def count_disk_bytes(connection: sqlite3.Connection, folder: int | None = None) 
     connection.execute(
         "UPDATE folders SET disk_bytes = (SELECT total((size + :block - 1) / :block * :block) "
         "FROM packs WHERE folder = folders.number) WHERE ifnull(number = :folder, 1)",
-        {"block": block_bytes(connection), "folder": folder},
+        {"block": _counted_block(connection), "folder": folder},
     )
 
 
@@ -138,7 +138,7 @@ def _delete_pack(connection: sqlite3.Connection, path: PackPath) -> list[bytes]:
 def _count(
     connection: sqlite3.Connection, folder: int, sign: int, size: int, entry_sizes: Sequence[int]
 ) -> None:
-    size = packs.in_blocks(size, block_bytes(connection))
+    size = packs.in_blocks(size, _counted_block(connection))
     connection.execute(
         "UPDATE folders SET scanned_mtime = 0, packs = packs + ?, disk_bytes = disk_bytes + ?, "
         "entries = entries + ?, data_bytes = data_bytes + ? WHERE number = ?",

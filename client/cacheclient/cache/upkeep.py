@@ -4,11 +4,11 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import accumulate, takewhile
 
 from cacheclient.cache import packs
-from cacheclient.cache.disk import SILENT_SECONDS
 from cacheclient.cache.store import STEP_SECONDS, Store
 from cacheclient.cache.tables import PackPath
 from codedcache.errors import StorageError
@@ -32,25 +32,22 @@ async def refreshed(store: Store) -> None:
 async def watch_disk(store: Store, on_news: Callable[[], None]) -> None:
     """Follows the disk and other processes, and keeps `--keep`. It never ends.
 
-    `on_news` is called whenever the disk's state may have changed.
+    `on_news` is called whenever the disk or its content may have changed.
     """
     disk, refreshed_at, seen = store.disk, 0.0, None
-    disk.is_watched = True
+    thread = ThreadPoolExecutor(1, "disk")
     while True:
-        looking = asyncio.ensure_future(asyncio.to_thread(disk.look))
-        if not (await asyncio.wait([looking], timeout=SILENT_SECONDS))[0]:
-            disk.note_silence()
-            on_news()
-        state = await looking
-        if state is not seen or time.monotonic() > refreshed_at + _REFRESH_SECONDS:
-            try:
+        try:
+            state = await disk.wait_for(thread.submit(disk.look))
+            if state is not seen or time.monotonic() > refreshed_at + _REFRESH_SECONDS:
+                seen, refreshed_at = state, time.monotonic()
                 await refreshed(store)
                 await asyncio.to_thread(store.wholes.save_reads)
                 await asyncio.to_thread(store.wholes.trim)
-            except StorageError as error:  # Placement meets the same trouble, and reports it.
-                log.debug("%s", error)
+                on_news()
+        except (StorageError, OSError) as error:  # Placement meets the same, and reports it.
+            log.debug("%s", error)
             on_news()
-            seen, refreshed_at = state, time.monotonic()
         await asyncio.sleep(_LOOK_SECONDS)
 
 
@@ -71,7 +68,7 @@ async def check_packs(store: Store) -> None:
 
     has_read_newest = False
     while True:
-        with suppress(StorageError):
+        with suppress(StorageError, OSError):
             if store.disk.state is DiskState.AWAY:
                 has_read_newest = False  # A disk that is pulled loses what a power cut does.
             elif not has_read_newest or is_check_due(store):

@@ -159,7 +159,9 @@ class WholeSegments:
         with self._files.lock:
             budget = self._budget
             self._allowed = allowed = max(0, min(budget.keep_bytes, budget.space_for_kept()))
-            if (excess := budget.kept_bytes - allowed + (coming <= allowed) * coming) > 0:
+            if coming > allowed:  # It can't fit, so nothing goes for its sake.
+                coming = 0
+            if (excess := budget.kept_bytes + coming - allowed) > 0:
                 self._evict(excess)
             return allowed - budget.kept_bytes
 

@@ -13,8 +13,8 @@ from codedcache.wire.messages import File
 class EarlierEditions:
     """Owns the last stored edition of each file whose current edition is not stored yet."""
 
-    def __init__(self, record: bytes | None, is_stored: Callable[[bytes], bool]) -> None:
-        """`is_stored` says whether the disk has all of some joined segment ids."""
+    def __init__(self, record: bytes | None, is_stored: Callable[[bytes], bool | None]) -> None:
+        """`is_stored` says whether the disk has all of some joined segment ids, if it knows."""
         rows = msgpack.unpackb(record) if record else []
         self.files = {row[0]: File(*row) for row in rows}  # It is replaced, and never changed.
         self._is_stored = is_stored
@@ -33,8 +33,15 @@ class EarlierEditions:
                 before = [item.file for item in old.reader.items(section.id) if item.file]
                 after = new.files(file.name for file in before)
                 edited = (x for x in before if x.name not in after or after[x.name].ids != x.ids)
-                files |= {file.name: file for file in edited if self._is_stored(file.ids)}
-        self.files = {name: file for name, file in files.items() if self._is_awaited(new, name)}
+                for file in edited:
+                    is_stored = self._is_stored(file.ids)
+                    if is_stored or (is_stored is None and file.name not in files):
+                        files[file.name] = file
+        self.files = {
+            name: file
+            for name, file in files.items()
+            if self._is_stored(file.ids) is not False and self._is_awaited(new, name)
+        }
 
     def _is_awaited(self, version: CatalogueVersion, name: bytes) -> bool:
         item = version.look_up(name)

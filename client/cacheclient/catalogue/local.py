@@ -3,21 +3,20 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
-from functools import partial
 from math import inf
 from typing import NamedTuple, TypeVar
 
 from cacheclient.cache.blobs import BlobsLost
-from cacheclient.cache.disk import SILENT_SECONDS, Disk
+from cacheclient.cache.disk import Disk
 from cacheclient.cache.store import Store
 from cacheclient.catalogue.browsing import CatalogueBrowser
 from cacheclient.catalogue.following import Follower, Question
 from cacheclient.catalogue.stored import StoredCatalogue
 from cacheclient.catalogue.version import CatalogueVersion
 from cacheclient.connection.connection import Connection, Retry
-from codedcache.errors import CodedCacheError
+from codedcache.errors import CodedCacheError, DiskError
 from codedcache.lists.catalogue import CatalogueItem
 from codedcache.names import as_text
 from codedcache.system.waiting import wait_until_set
@@ -53,13 +52,12 @@ class Unavailable(CodedCacheError):
         """The file as it was before its rewrite began, or before the server lost sight of it."""
 
 
-async def from_disk(disk: Disk, thread: Executor, read: Callable[[], T]) -> T:
+async def from_disk(disk: Disk, call: Future[T]) -> T:
     """A disk that has hung gives the reader an error, and does not hang it too."""
     try:
-        async with asyncio.timeout(SILENT_SECONDS):
-            return await asyncio.get_running_loop().run_in_executor(thread, read)
-    except TimeoutError:
-        raise Unavailable(f"The disk of the cache {disk.folder} does not answer.") from None
+        return await disk.wait_for(call)
+    except DiskError as error:
+        raise Unavailable(str(error)) from None
 
 
 class _Failure(NamedTuple):
@@ -90,7 +88,7 @@ class LocalCatalogue:
         self._update_thread = ThreadPoolExecutor(1, "catalogue-updates")
         self._name_thread = ThreadPoolExecutor(1, "catalogue-names")
         self._listing_thread = ThreadPoolExecutor(1, "catalogue-listings")
-        self._opening: asyncio.Future[StoredCatalogue] | None = None
+        self._stored: StoredCatalogue | None = None
         self._browser: CatalogueBrowser | None = None
         self._follower: Follower | None = None
         self._connected = asyncio.Event()
@@ -99,7 +97,11 @@ class LocalCatalogue:
     @asynccontextmanager
     async def following(self, connection: Connection, kind: type[Follower]) -> AsyncIterator[None]:
         """Follows the server while the caller drives `connection.step`, which raises any error."""
-        follower = kind(connection, await self._open(), self._update_thread, self._on_change)
+        try:
+            stored = await self._open()
+        except Unavailable as error:
+            raise DiskError(str(error)) from None
+        follower = kind(connection, stored, self._update_thread, self._on_change)
         handlers = {**follower.handlers, _Failure: _Failure.raise_error}
 
         async def run() -> None:
@@ -123,14 +125,12 @@ class LocalCatalogue:
     @property
     def earlier_editions(self) -> Mapping[bytes, File]:
         """The files that were stored whole, and whose new versions are not yet."""
-        is_open = self._opening and self._opening.done()
-        return self._opening.result().editions.files if is_open and self._opening else {}
+        return self._stored.editions.files if self._stored else {}
 
     def follow_disk(self) -> None:
         """Has the copy leave a disk that is away, or go back to one that works again."""
-        if self._opening and self._opening.done() and not self._is_following_disk:
-            stored, self._is_following_disk = self._opening.result(), True
-            before = stored.version
+        if (stored := self._stored) and not self._is_following_disk:
+            before, self._is_following_disk = stored.version, True
 
             def finish(_: object) -> None:
                 self._is_following_disk = False
@@ -191,20 +191,24 @@ class LocalCatalogue:
         return await self._read(self._listing_thread, lambda version: version.select(demands))
 
     async def close(self) -> None:
-        def finish(stored: StoredCatalogue | None) -> None:
-            if stored:  # This comes first, since it cuts a long update short.
-                stored.blobs.database.close()
+        def finish() -> None:
+            if self._stored:  # This comes first, since it cuts a long update short.
+                self._stored.blobs.database.close()
             for thread in self._update_thread, self._name_thread, self._listing_thread:
                 thread.shutdown()
+            if self._stored:  # It may have been opened meanwhile.
+                self._stored.blobs.database.close()
 
-        await asyncio.to_thread(finish, await self._open() if self._opening else None)
+        await asyncio.to_thread(finish)
 
     async def _open(self) -> StoredCatalogue:
-        if not self._opening:
-            self._opening = asyncio.get_running_loop().run_in_executor(
-                self._update_thread, StoredCatalogue, self._store, self._fingerprint
-            )
-        return await asyncio.shield(self._opening)
+        def open_once() -> StoredCatalogue:
+            self._stored = self._stored or StoredCatalogue(self._store, self._fingerprint)
+            return self._stored
+
+        if self._stored:
+            return self._stored
+        return await from_disk(self._store.disk, self._update_thread.submit(open_once))
 
     async def _current(
         self,
@@ -271,7 +275,7 @@ class LocalCatalogue:
         stored = await self._open()
         while version := stored.version:
             try:
-                answer = await from_disk(self._store.disk, thread, partial(read, version))
+                answer = await from_disk(self._store.disk, thread.submit(read, version))
             except BlobsLost:
                 if stored.version is not version:  # An update deleted what was being read.
                     continue
@@ -284,4 +288,5 @@ class LocalCatalogue:
             return answer
         if self._follower:
             raise Unavailable("The library's catalogue is still on its way from the server.")
-        raise Unavailable(f"{self._store.disk.cause} {self._retry.cause}".strip())
+        lack = "This machine has no catalogue of what it holds." if self._store.cached_bytes else ""
+        raise Unavailable(f"{self._store.disk.cause or lack} {self._retry.cause}".strip())

@@ -1,5 +1,6 @@
 """The catalogue in a cache folder, and the step from one version to the next. It all blocks."""
 
+import logging
 from collections.abc import Iterator, Set
 from contextlib import suppress
 from itertools import pairwise
@@ -16,6 +17,9 @@ from codedcache.errors import CodedCacheError, ProtocolError
 from codedcache.lists.catalogue import starts_with_a_name
 from codedcache.lists.limits import MAX_CATALOGUE_NAMES, MAX_CATALOGUE_SEGMENTS
 from codedcache.segments import digest
+from codedcache.wire.messages import DiskState
+
+log = logging.getLogger(__name__)
 
 FILE_NAME = "catalogue.sqlite"
 _CURRENT = b"current"
@@ -40,11 +44,11 @@ class StoredCatalogue:
 
     def follow_disk(self) -> None:
         """The version in use goes along to the file or away from it, unless it has been lost."""
-        database, is_whole = self.blobs.database, self.version and self.blobs.get(_CURRENT)
+        database, is_whole = self.blobs.database, self.version and self.blobs.is_saved(_CURRENT)
         generation = database.generation
         database.follow_file(carry=bool(is_whole))
         if not is_whole and database.generation != generation:
-            self._repairs = 0
+            self._repairs, self.blobs.may_write = 0, True
             self._load()
 
     def has(self, root: bytes, segment_bytes: int) -> bool:
@@ -52,9 +56,10 @@ class StoredCatalogue:
         return bool(version and (version.root, version.segment_bytes) == (root, segment_bytes))
 
     def count_repair(self) -> None:
-        self._repairs += 1
-        if self._repairs > _MOST_REPAIRS:
-            self.blobs.stop_writing()
+        self._repairs += self._store.disk.state is DiskState.WORKING
+        if self._repairs > _MOST_REPAIRS and self.blobs.may_write:
+            log.warning("%s keeps being damaged, so the catalogue stays in memory.", FILE_NAME)
+            self.blobs.may_write = False
 
     def update(
         self, root: bytes, leaves: list[bytes], blocks: Set[bytes], segment_bytes: int, check: bool
@@ -98,7 +103,7 @@ class StoredCatalogue:
         return False
 
     def _load(self) -> None:
-        self.editions = EarlierEditions(self.blobs.get(_EDITIONS), self._store.wholes.has_stored)
+        self.editions = EarlierEditions(self.blobs.get(_EDITIONS), self._store.has_stored)
         if record := self.blobs.get(_CURRENT):
             server, root, segment_bytes, collation_version, rows, *_ = msgpack.unpackb(record)
             if server == self._fingerprint:

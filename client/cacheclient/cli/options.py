@@ -27,7 +27,10 @@ InviteText = Annotated[
 ]
 CacheDir = Annotated[
     Path | None,
-    typer.Option(metavar="DIR", help="The cache folder; by default one for each server and id."),
+    # Without a parser of its own, typer would look at the folder, and wait for a disk that hangs.
+    typer.Option(
+        metavar="DIR", parser=Path, help="The cache folder; by default one for each server and id."
+    ),
 ]
 Timeout = Annotated[
     float | None,

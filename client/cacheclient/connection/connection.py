@@ -77,7 +77,7 @@ class Connection:
         self.invite = invite
         self.access = access
         self.cache = cache
-        self.replaced: bytes | None = None  # The server whose cache this one's may take over.
+        self.replaced: list[bytes] = []  # The servers whose cache this one may take over.
         self.library_changed = False  # The server has said so since this was last cleared.
         self.jobs: set[asyncio.Future[Any]] = set()
         self._handlers: dict[type[Message], Handler] = {Changed: self._on_changed}
@@ -237,6 +237,8 @@ async def _open_unless_shut_out(invite: Invite, access: Access, role: str) -> Co
     try:
         return await _open(invite, access, role)
     except CodedCacheError as error:
+        if access.watching and isinstance(error, DiskError):  # The pairing can't be read just now.
+            raise Disconnected(str(error)) from None
         if access.watching and access.name and any(x in str(error) for x in _MENDED_BY_PAIRING):
             raise _ShutOut(str(error)) from None
         raise

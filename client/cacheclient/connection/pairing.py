@@ -91,8 +91,12 @@ class Pairings:
             else:
                 files.write_file(path, stored)
 
-    def replaced_by(self, fingerprint: bytes) -> bytes | None:
-        return bytes.fromhex(self.replaced.get(fingerprint.hex(), "")) or None
+    def replaced_by(self, fingerprint: bytes) -> list[bytes]:
+        """The server's forerunners, from the latest back."""
+        chain = [fingerprint.hex()]
+        while (earlier := self.replaced.get(chain[-1])) and earlier not in chain:
+            chain.append(earlier)
+        return list(map(bytes.fromhex, chain[1:]))
 
     def current(self) -> Pairing | None:
         return self.servers.get(self.latest)

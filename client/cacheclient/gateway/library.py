@@ -10,7 +10,6 @@ whole segment and passes straight through.
 import time
 from collections.abc import AsyncGenerator, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any
 
 from cacheclient.cache.store import Store
@@ -133,11 +132,13 @@ class SiteLibrary:
             return data[start:stop]  # A view would keep the segment alive for a paused reader.
         if segment.id not in self._wholes:
             return None
-        read = partial(self._wholes.read, segment.id, start, stop)
-        return await from_disk(self._store.disk, self._disk_threads, read)
+        read = self._disk_threads.submit(self._wholes.read, segment.id, start, stop)
+        return await from_disk(self._store.disk, read)
 
     async def _check_obtainable(self, file: File, segment: Segment) -> None:
         """Raises Unavailable or FileChanged if waiting for the segment is in vain for now."""
+        if self._store.disk.is_silent:  # Decoding needs the shares on it.
+            raise Unavailable(self._store.disk.cause)
         if not self._supply.is_online:
             await self._supply.wait_until_online()
         if self._supply.is_gone(segment):

@@ -3,6 +3,7 @@
 from collections import Counter, OrderedDict, deque
 from typing import TypeVar
 
+from cacheclient.cache.memory import MEMORY_BYTES
 from cacheclient.gateway.reader import Deadline, Reader
 from codedcache.segments import Segment
 from codedcache.wire.messages import MAX_LIST, Urgency
@@ -91,13 +92,14 @@ class Readers:
         """
         readers = self.active(now)
         counts = Counter(reader.file.name for reader in readers)
-        return {
-            segment
-            for reader in readers
-            if reader.file.size >= keep_bytes and counts[reader.file.name] == 1
-            for segment, deadline in reader.wants(HEAVY_FILM_RATE, now)
-            if deadline.urgency is Urgency.BULK
-        }
+        lone = (x for x in readers if x.file.size >= keep_bytes and counts[x.file.name] == 1)
+        windows = [
+            [s for s, due in reader.wants(HEAVY_FILM_RATE, now) if due.urgency is Urgency.BULK]
+            for reader in lone
+        ]
+        segments = {segment for window in windows for segment in window}
+        # What memory can't hold would be fetched again and again, so then the disk takes it all.
+        return segments if sum(each.size for each in segments) <= MEMORY_BYTES // 2 else set()
 
     def _guess_rate(self, readers: list[Reader], now: float) -> float:
         for reader in readers:

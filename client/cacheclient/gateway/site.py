@@ -72,6 +72,7 @@ class Site:
             self._access.cache_dir or default_folder(fingerprint, self._access.client)
         )
         store = open_store(cache)
+        store.disk.logs_changes = True
         with suppress(TimeoutError, StorageError):
             await asyncio.wait_for(refreshed(store), _LOADING_SECONDS)
         earlier_parts, self._fingerprint, self.store = self._parts.pop_all(), fingerprint, store

@@ -56,7 +56,9 @@ class Pins:
         if not self.patterns:
             self.records = NO_RECORDS
 
-    async def resolve(self, catalogue: LocalCatalogue, is_stored: Callable[[bytes], bool]) -> None:
+    async def resolve(
+        self, catalogue: LocalCatalogue, is_stored: Callable[[bytes], bool | None]
+    ) -> None:
         """Looks the patterns up. `records` stays the same object unless the segments differ.
 
         If space is short, the first pattern goes first. An edited file's earlier edition comes
@@ -74,7 +76,7 @@ class Pins:
         earlier = [
             file
             for name, file in catalogue.earlier_editions.items()
-            if name in files and is_stored(file.ids) and not is_stored(files[name].ids)
+            if name in files and is_stored(file.ids) is not False and not is_stored(files[name].ids)
         ]
         self._files, self.has_earlier_editions = list(files.values()), bool(earlier)
         records = await asyncio.to_thread(

@@ -5,7 +5,7 @@ import logging
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from math import log1p
+from math import inf, log1p
 
 import numpy as np
 
@@ -77,6 +77,7 @@ class Placement:
         self._has_refused_pins = False
         self._is_for_join = limits is None
         self._margin = 0  # Bytes of --max-cache that are left for what blocks waste.
+        self._margin_of = inf  # The --max-cache that the margin was found for.
         self._is_short = False  # The cache's own limit leaves out some of what is offered.
         self._settled: object = None  # All that the last pass depended on, if it lacked nothing.
 
@@ -120,6 +121,8 @@ class Placement:
         self.unavailable = ranked.summary.unavailable
         if not ranked.summary.same:
             await asyncio.to_thread(budget.measure, ranked.summary.budget, reserve)
+            if budget.max_bytes != self._margin_of:
+                self._margin, self._margin_of = 0, budget.max_bytes
             if self._inputs(ranked) != self._settled:
                 await self._reporter.state(ranked)
         self.client_plan.declared.set()

@@ -59,11 +59,16 @@ def find_shortfall(
         unpinned_bytes = 0
     else:
         all_bytes = int(sizes_of(pins).sum())
-        pins = pins[: count_within(sizes_of(pins), wholes.cost(sizes_of(pins)), space)]
+        fitting = count_within(sizes_of(pins), wholes.cost(sizes_of(pins)), space)
+        pins, unfit = pins[:fitting], prefixes_in(pins[fitting:])
         pinned, pinned_bytes = np.sort(prefixes_in(pins)), int(sizes_of(pins).sum())
         space = space.minus(Cost(pinned_bytes, int(wholes.cost(sizes_of(pins)).sum())))
         unpinned_bytes = all_bytes - pinned_bytes
         if not in_doubt:
+            # An edited pin's earlier edition is in no list. Past the budget, --keep may hold it.
+            if len(unfit := unfit[contents.mask([Reason.PINNED], unfit)]):
+                listed = np.sort(prefixes_in(records))
+                _set_reason(client_plan, unfit[~are_in(listed, unfit)], Reason.KEPT)
             held = contents.ids(Reason.PINNED).prefixes()
             _set_reason(client_plan, held[~are_in(pinned, held)], Reason.TIER)
     space = space.minus(Cost(0, margin))

@@ -34,6 +34,7 @@ UNSUPPORTED = errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno
 """The errors by which a file system says that it lacks an operation."""
 _NAME_SURROGATE = 0x20000000
 """The bit of a Windows reparse tag that says that the entry stands for another path."""
+_USUAL_BLOCK_BYTES = 4096  # The default of ext4, NTFS and APFS.
 _WINDOWS = os.name == "nt"
 _RENAME_RETRY_SECONDS = 0.01, 0.05, 0.25, 1.0
 """The waits for a virus scanner to close a file. Whatever holds it longer is another program."""
@@ -104,13 +105,19 @@ def disk_space(folder: Path) -> tuple[int, int] | None:
     return (usage.free, usage.total) if usage.total else None
 
 
-def block_bytes(folder: Path) -> int:
-    """The unit in which a folder's disk gives space to files."""
+def block_bytes(folder: Path, small_file: Path | None = None) -> int:
+    """The unit in which a folder's disk gives space to files.
+
+    ZFS and network shares name a large unit that suits their transfers, so one above the usual is
+    believed only as far as a small file on that disk takes it.
+    """
+    unit = _USUAL_BLOCK_BYTES
     if sys.platform != "win32":
         with suppress(OSError):
-            # Network shares name a size that suits their transfers. exFAT's largest usual is this.
-            return min(max(os.statvfs(folder).f_frsize, 1), 128 << 10)
-    return 4096  # The default of NTFS, APFS and ext4.
+            named = os.statvfs(folder).f_frsize or unit
+            taken = 512 * small_file.stat().st_blocks if small_file and named > unit else 0
+            return min(named, max(unit, taken))
+    return unit
 
 
 def check_space(folder: Path, size: int) -> None:

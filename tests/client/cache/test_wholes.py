@@ -150,3 +150,18 @@ def test_a_new_segment_stays_in_memory_only_until_its_readers_have_passed_it(tmp
     wholes.protect(set())
     assert wholes.in_memory(ids[-2]) is None
     assert [wholes.read(each) for each in ids] == [data for _, data in pairs]
+
+
+def test_a_spell_of_read_errors_frees_nothing(tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise OSError(errno.EIO, "injected")
+
+    store, pairs = new_store(tmp_path), segments(3, SIZE)
+    store.wholes.put(pairs, Reason.PINNED)
+    with monkeypatch.context() as patch:
+        patch.setattr(pack_files, "open", fail, raising=False)
+        assert [store.wholes.read(segment.id) for segment, _ in pairs] == [None] * 3
+        store.refresh()
+        assert (held(store, pairs), store.remove_damaged()) == ([False] * 3, 0)
+    store.refresh()
+    assert [store.wholes.read(segment.id) for segment, _ in pairs] == [data for _, data in pairs]

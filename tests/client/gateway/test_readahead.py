@@ -195,3 +195,10 @@ def test_only_a_lone_download_that_is_too_large_to_keep_passes_through(readers):
     assert not readers.not_worth_keeping(2 * FILM.size, now)
     _open(readers, now=now)
     assert not readers.not_worth_keeping(FILM.size, now)
+
+
+def test_more_downloads_than_memory_holds_go_to_the_disk(readers):
+    for number in range(3):
+        file = film(number, 200 * MIB)
+        _take(readers.open(Reader(file, SEGMENT, 0, file.size, False, 0)), 40 * MIB, 0)
+    assert not readers.not_worth_keeping(FILM.size, 0.1)
