@@ -24,7 +24,13 @@ from codedcache.wire.invite import Invite
 _BREAKS, _REQUESTS_A_BREAK = 1000, 100
 _BREAKS_AN_EDIT, _BREAKS_A_CLOCK_STEP = 4, 10
 _FILES, _LARGEST_FILE_BYTES = 200, 3 << 20
-_DATES = "+0", "-55y", "+11y", "-7d", "+400d"  # In libfaketime's form.
+_DAYS_OFF = 0, -20_000, 4_000, -7, 400
+_WRONG_DATE = """\
+import pathlib, time
+days, true_time = pathlib.Path(__file__).with_name("days"), time.time
+time.time = lambda: true_time() + 86400 * int(days.read_text() or 0)
+"""
+"""A sitecustomize for the box, which moves its date while it runs."""
 
 
 class _Sample(NamedTuple):
@@ -139,11 +145,10 @@ def _sample(run: Process, cache: Path) -> _Sample:
 def _live(deployment: Deployment, year: _Year, breaks: int) -> Iterator[_Sample]:
     """It runs on the box's host."""
     bed, invite = deployment.bed, Invite.parse(deployment.invite)
-    if not (faketime := next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None)):
-        raise BenchError("libfaketime is not installed.")
-    (date := bed.folder / "date").write_text(_DATES[0])
-    env = {"LD_PRELOAD": str(faketime), "FAKETIME_TIMESTAMP_FILE": str(date)}
-    env |= {"FAKETIME_CACHE_DURATION": "1", "DONT_FAKE_MONOTONIC": "1", "NO_FAKE_STAT": "1"}
+    (clock := bed.folder / "clock").mkdir()
+    (clock / "sitecustomize.py").write_text(_WRONG_DATE)
+    (days := clock / "days").write_text("0")
+    env = {"PYTHONPATH": str(clock)}
     own = bed.lab.clients[0].address
     options = "--http-port", PORT, "--pin", "0", "--keep", "20MB", "--inbox", bed.folder / "inbox"
     with contextlib.closing(_Relay(own, (invite.host, invite.port))) as relay:
@@ -158,7 +163,7 @@ def _live(deployment: Deployment, year: _Year, breaks: int) -> Iterator[_Sample]
                 if number % _BREAKS_AN_EDIT == 0:
                     year.edit()
                 if number % _BREAKS_A_CLOCK_STEP == 0:
-                    date.write_text(_DATES[number // _BREAKS_A_CLOCK_STEP % len(_DATES)])
+                    days.write_text(str(_DAYS_OFF[number // _BREAKS_A_CLOCK_STEP % len(_DAYS_OFF)]))
                 relay.break_all()
 
 
