@@ -14,8 +14,9 @@ from cacheclient.catalogue.sections import Section, Sections, blob_names
 from cacheclient.catalogue.version import CatalogueVersion
 from codedcache import collation
 from codedcache.errors import CodedCacheError, ProtocolError
-from codedcache.lists.catalogue import starts_with_a_name
+from codedcache.lists.catalogue import CatalogueItem, catalogue_leaves, starts_with_a_name
 from codedcache.lists.limits import MAX_CATALOGUE_NAMES, MAX_CATALOGUE_SEGMENTS
+from codedcache.lists.tree import BlockTree
 from codedcache.segments import digest
 from codedcache.wire.messages import DiskState
 
@@ -71,11 +72,14 @@ class StoredCatalogue:
         reader, old = Sections(self.blobs, segment_bytes), self.version
         generation = self.blobs.database.generation
         built = {s.id: s for s in old.sections} if old and self.has(old.root, segment_bytes) else {}
-        sections = []
+        sections, own_leaves = [], set[bytes]()
         for run in self._runs(leaves):
             section = built.get(digest(run))
             if not section or (check and not reader.is_readable(section)):
                 section = reader.build(run)
+                if section and built and (tree := self._with_known_files(reader, section)):
+                    own_leaves.update(tree.leaves)
+                    section = reader.build(b"".join(tree.leaves))
             if section:
                 sections.append(section)
         _check_whole(sections)
@@ -85,7 +89,11 @@ class StoredCatalogue:
             return  # The server has lost its index and its disk at once, and so knows nothing.
         self.editions.follow(old, new)
         self.version = new  # Readers must move on before the blobs of the old version go.
-        keep = {*blocks, *(name for section in sections for name in blob_names(section))}
+        keep = {
+            *blocks,
+            *own_leaves,
+            *(name for section in sections for name in blob_names(section)),
+        }
         record = [self._fingerprint, root, segment_bytes, collation.VERSION, sections]
         self.blobs.commit(
             {_CURRENT: msgpack.packb(record), _EDITIONS: self.editions.to_record()}, keep
@@ -93,6 +101,24 @@ class StoredCatalogue:
         if self.blobs.database.generation != generation:  # The file was damaged, and is new.
             raise BlobsLost
         self.follow_disk()
+
+    def _with_known_files(self, reader: Sections, section: Section) -> BlockTree | None:
+        """A server that has lost its index lists files by name alone until it has hashed them.
+
+        Those that this box knows stay as they were. It stores their leaves, or returns None.
+        """
+        if section.files == section.names or not (old := self.version):
+            return None
+        items, known = list(reader.items(section.id)), {}
+        with suppress(BlobsLost):
+            known = old.files(item.name for item in items if item.settling and not item.file)
+        if not known:
+            return None
+        merged = (CatalogueItem(x.name, known[x.name]) if x.name in known else x for x in items)
+        tree = BlockTree(catalogue_leaves(merged))
+        for name in tree.leaves:
+            self.blobs[name] = tree.blocks[name]
+        return tree
 
     def _is_ours(self) -> bool:
         """A cache of another server is left alone."""

@@ -14,6 +14,7 @@ from cacheclient.cache.folder import CacheFolder
 from cacheclient.catalogue import local
 from cacheclient.catalogue.local import Unavailable
 from cacheclient.catalogue.stored import FILE_NAME
+from codedcache.lists.catalogue import CatalogueItem
 from codedcache.wire import messages as m
 
 NAMES = sorted(b"course %d/lesson %d" % (number % 30, number) for number in range(600))
@@ -188,3 +189,18 @@ async def test_the_cache_of_another_server_is_left_alone(box, server, path):
     async with box.connected(server) as catalogue:
         assert await catalogue.file(b"a")
     assert not path.exists()
+
+
+async def test_files_stay_while_a_server_that_lost_its_index_hashes_them(box, server):
+    await fill(box, server)
+    right = await answers(box.catalogue)
+    async with box.connected(server):
+        for hashed in 0, 100:
+            before = box.changes
+            server.put(*NAMES[:hashed], *(CatalogueItem(x, settling=True) for x in NAMES[hashed:]))
+            await box.until(lambda before=before: box.changes > before)
+    assert await answers(await box.restart()) == right
+    assert await box.catalogue.file(NAMES[-1]) == server.file(NAMES[-1])
+    server.put(*(server.file(name, version=1) for name in NAMES))
+    async with box.connected(server) as catalogue:
+        assert await catalogue.file(NAMES[-1]) == server.file(NAMES[-1], version=1)
