@@ -82,7 +82,9 @@ class _Connections:
 
     def _connect(self, where: str, schema: Schema) -> sqlite3.Connection:
         patience = 0 if schema.is_exclusive else _BUSY_SECONDS
-        connection = sqlite3.connect(where, patience, isolation_level=None, check_same_thread=False)
+        connection = sqlite3.connect(
+            where, timeout=patience, isolation_level=None, check_same_thread=False
+        )
         weakref.finalize(self, connection.close).atexit = False
         return connection
 
