@@ -1,4 +1,4 @@
-"""Releases 1.0 and 1.1, taken from the repository's history and run with this Python."""
+"""The earlier releases, taken from the repository's history and run with this Python."""
 
 import io
 import os
@@ -14,7 +14,7 @@ import pytest
 
 from rig import Rig
 
-COMMITS = {"1.0": "89bd4ae", "1.1": "9249984"}
+COMMITS = {"1.0": "89bd4ae", "1.1": "9249984", "1.2": "4b9b833"}
 FOLDERS = {"codedcache": "protocol", "cachesrv": "server", "cacheclient": "client"}
 
 

@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from rig import KIB, MIB, packs, tree, until
 
 
@@ -13,6 +15,7 @@ def is_migrated(cache):
     return all(name.startswith("packs/") for name in packs(cache))
 
 
+@pytest.mark.parametrize("old", ["1.0", "1.1"], indirect=True)
 async def test_it_is_taken_over_only_once_the_earlier_release_has_let_go(rig, old):
     cache = rig.cache(0)
     rig.add("film", 5 * MIB), rig.fill(5, KIB)

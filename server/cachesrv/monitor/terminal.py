@@ -192,7 +192,7 @@ def _doing(client: Fields) -> str:
     elif client.get("orders"):
         parts.append(f"{counted(client['orders'], 'order')} waiting")
     if client.get("disk_cause"):
-        parts.append(client["disk_cause"])
+        parts.append(client["disk_cause"].removesuffix("."))
     if names := client.get("unfit_pin_names"):
         more = client["unfit_pins"] - 1
         parts.append(f"no space for the pin {names[0]}" + (f" and {more:,} more" if more else ""))
