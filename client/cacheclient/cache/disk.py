@@ -71,7 +71,8 @@ class Disk:
     async def wait_for(self, call: Future[T]) -> T:
         """Raises DiskError if the call hangs, and the disk then counts as away until it returns."""
         try:
-            return await asyncio.wait_for(asyncio.wrap_future(call), SILENT_SECONDS)
+            async with asyncio.timeout(SILENT_SECONDS):
+                return await asyncio.wrap_future(call)
         except TimeoutError:
             was_silent = self.is_silent
             self._unanswered.add(call)
