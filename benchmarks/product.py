@@ -115,10 +115,27 @@ class Deployment:
         self.cache = cache
         self.count = self.min_clients = len(bed.lab.clients)
         self.options: list[Argument] = []  # More of them for `serve`.
+        self.names: list[str] = []  # If there are any, the clients pair under them.
         self.caches = bed.folder / "caches"
         self.invite = ""
         self.server_start_seconds = 0.0
         self._report = bed.folder / "report.jsonl"
+
+    @property
+    def size_options(self) -> list[Argument]:
+        """Named clients are those of a sites file, which stands in for these options."""
+        return [] if self.names else ["--clients", self.count, "--cache", self.cache]
+
+    def pair(self) -> None:
+        """Pairs the named clients that have not paired yet. The server must be running."""
+        with contextlib.ExitStack() as stack:
+            pairings = [
+                stack.enter_context(self._launch(k, "pair", self.invite, "--name", name))
+                for k, name in enumerate(self.names)
+                if not self._home(k).exists()
+            ]
+            for pairing in pairings:
+                pairing.wait()
 
     @contextlib.contextmanager
     def serving(self, max_wait: float = _WAIT_FOR_ALL) -> Iterator[Process]:
@@ -126,7 +143,7 @@ class Deployment:
         self._report.unlink(missing_ok=True)
         state: list[Argument] = ["--state-dir", folder / "server"]
         argv: list[Argument] = ["serve", self.bed.library.folder, "--host", host.address, *state]
-        argv += ["--clients", self.count, "--cache", self.cache, "--report", self._report]
+        argv += [*self.size_options, "--report", self._report]
         argv += ["--min-clients", self.min_clients, "--max-wait", max_wait, "--settle", 0]
         argv += self.options
         with launch("server", host, folder, "cachesrv", *argv, programs=self.programs) as server:
@@ -146,9 +163,19 @@ class Deployment:
         env: Mapping[str, str] | None = None,
     ) -> Process:
         options: list[Argument] = ["--invite", invite or self.invite]
-        options += ["--id", number, "--cache-dir", self.caches / str(number)]
-        host, folder = self.bed.lab.clients[number], self.bed.folder
-        name, words = f"client {number}", (command, *options, *argv)
+        options += ["--cache-dir", self.caches / str(number)]
+        options += [] if self.names else ["--id", number]
+        return self._launch(number, command, *options, *argv, env=env)
+
+    def _home(self, number: int) -> Path:
+        return self.bed.folder / "homes" / str(number)
+
+    def _launch(
+        self, number: int, *words: Argument, env: Mapping[str, str] | None = None
+    ) -> Process:
+        host, folder, name = self.bed.lab.clients[number], self.bed.folder, f"client {number}"
+        if self.names:
+            env = {"CODEDCACHE_HOME": str(self._home(number)), **(env or {})}
         return launch(
             name, host, folder, "cacheclient", *words, programs=self.programs, more_env=env
         )

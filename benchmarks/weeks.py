@@ -16,6 +16,7 @@ from cachesrv.library.scan import Stamp
 from cachesrv.placement.ranked_list import RankedList
 from cachesrv.placement.ranking import REVIEW_SECONDS, Ranking
 from cachesrv.placement.tiers import Tiers
+from cachesrv.planning.demand import Site
 from cachesrv.planning.fleet import Coding, RankedFiles, ViewingLoad
 from cachesrv.planning.forecast import MULTICAST_OVERHEAD, placed_fraction
 from cachesrv.planning.options import SchemeOptions, resolve_plan
@@ -39,7 +40,7 @@ class _SimulatedServer:
         self.plan = plan = resolve_plan(
             SchemeOptions(SITES, CACHE), None, sizes=sizes, popularity=given, viewers=VIEWERS
         )
-        segment_bytes = fleet_segment_bytes(plan.F, plan.R, sum(sizes.values()))
+        segment_bytes = fleet_segment_bytes(plan.F, sum(sizes.values()))
         rng = np.random.default_rng(0)
         files = {
             name: FileEntry(
@@ -70,7 +71,7 @@ class _SimulatedServer:
         first = {name: self.ranked.position(entries[name].ids[:ID_BYTES]) or 0 for name in entries}
         names = sorted(entries, key=first.__getitem__)
         files = RankedFiles.of([FILE_BYTES] * len(names), [chances[name] for name in names])
-        return ViewingLoad(files, [VIEWERS] * SITES, self.ranked.budget or 0)
+        return ViewingLoad(files, [Site(VIEWERS)] * SITES, self.ranked.budget or 0)
 
     def lesson_bytes(self, chances: Mapping[bytes, float]) -> float:
         return float(self.model(chances).three_tiers(self._coding, self.ranked.whole_bytes)[0])

@@ -40,7 +40,7 @@ LAYERS = {
         {"cli"},
         {"run"},
         {"inbox"},
-        {"join", "sync", "listing", "verify", "pair"},
+        {"join", "sync", "listing", "verify", "pair", "importing"},
         {"gateway"},
         {"placement"},
         {"delivery"},

@@ -1,18 +1,21 @@
 """Sites that share a satellite beam, beside nginx with the most popular videos at each site."""
 
 import atexit
+import json
 import shutil
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from statistics import mean, median
 from threading import Lock, Timer
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from benchmarks.bench import Bench, Case
 from benchmarks.fleet import rival
@@ -34,13 +37,39 @@ class Comparison(NamedTuple):
     title: str
     changes: dict[str, float]  # To the default scenario.
     least_gain: float
+    longest_waits: tuple[float, float] = 3.5, 6  # The median and the worst.
 
     def scenarios(self, bench: Bench) -> list[Scenario]:
         first = bench.scenario(**self.changes)
         return [replace(first, seed=first.seed + number) for number in range(bench.runs)]
 
 
+SITES_32 = {"sites": 32, "viewers": 5, "unequal": 1, "video_mib": 6, "video_mbit": 0.5}
+SITES_32 |= {"link_mbit": 26}
+UNEQUAL = [
+    Comparison(
+        f"sites-{disks}-{exponent}",
+        f"32 unequal sites with {disks} disks, Zipf {exponent}",
+        SITES_32 | {"mixed": int(disks == "mixed"), "exponent": exponent},
+        least_gain,
+        (4, 8),
+    )
+    for disks, exponent, least_gain in (
+        ("mixed", 0.8, 1.9),
+        ("mixed", 1.0, 1.55),
+        ("equal", 0.8, 1.75),
+        ("equal", 1.0, 1.5),
+    )
+]
 _COMPARISONS = [
+    *UNEQUAL,
+    Comparison(
+        "sites-two-large",
+        "Two of 16 sites have half of the viewers, and twice the disk",
+        {"busy": 0.5, "busy_disk": 2},
+        1.5,
+        (4, 8),
+    ),
     Comparison("fleet-0.8", "16 sites of 10 viewers, Zipf 0.8", {"exponent": 0.8}, 2.1),
     Comparison("fleet-1.2", "16 sites of 10 viewers, Zipf 1.2", {"exponent": 1.2}, 1.4),
     Comparison("fleet-1.0", "16 sites of 10 viewers, Zipf 1.0", {}, 1.65),
@@ -55,7 +84,6 @@ class PlacedFleet(NamedTuple):
 
     folder: Path
     transfer: Transfer
-    whole_videos: int  # From the top of the ranking.
     forecast_bytes: float | None
 
 
@@ -76,7 +104,7 @@ _starting = Lock()
 
 
 def _place(bench: Bench, scenario: Scenario) -> PlacedFleet:
-    scenario = replace(scenario, seed=0, busy=0, leaving=0)
+    scenario = replace(scenario, seed=0, busy=scenario.busy * scenario.is_listed, leaving=0)
     if scenario not in _placed:
         while _placed:
             shutil.rmtree(_placed.popitem()[1].folder)
@@ -84,14 +112,12 @@ def _place(bench: Bench, scenario: Scenario) -> PlacedFleet:
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
         with bench.testbed(scenario.sites, None, scenario.sizes) as bed:
             boxes = Boxes(bed, scenario)
-            whole_videos, forecast_bytes = 0, None
+            forecast_bytes = None
             if scenario.tiers:
-                forecast = boxes.plan()["fleet"]["library"]
-                whole_videos = forecast["whole_files"]
-                forecast_bytes = forecast["viewing_bytes"]["codedcache"]
+                forecast_bytes = boxes.plan()["fleet"]["library"]["viewing_bytes"]["codedcache"]
             transfer = boxes.place()
             move_state(bed.folder, folder)
-        _placed[scenario] = PlacedFleet(folder, transfer, whole_videos, forecast_bytes)
+        _placed[scenario] = PlacedFleet(folder, transfer, forecast_bytes)
     return _placed[scenario]
 
 
@@ -104,6 +130,7 @@ def _run(bench: Bench, placed: PlacedFleet, scenario: Scenario) -> FleetRun:
         boxes, players = Boxes(bed, scenario), scenario.players(bed.lab, bed.library)
         turn.enter_context(_starting)
         with boxes.on_the_beam():
+            whole_videos = boxes.whole_videos()
             Timer(scenario.start_seconds + _LAST_WAIT_SECONDS, turn.close).start()
             before, start = [host.tx_bytes() for host in bed.lab.hosts], time.monotonic()
             if not watch(players, scenario.start_seconds + scenario.video_seconds + _GRACE_SECONDS):
@@ -119,13 +146,13 @@ def _run(bench: Bench, placed: PlacedFleet, scenario: Scenario) -> FleetRun:
     viewers = zip(scenario.draw_viewers(), players, strict=True)
     for viewer, player in sorted(viewers, key=lambda pair: pair[0].start):
         later = viewer.start - first_starts.setdefault((viewer.site, viewer.rank), viewer.start)
-        held = viewer.rank < placed.whole_videos or later >= _HELD_AFTER_SECONDS
+        held = viewer.rank < whole_videos[viewer.site] or later >= _HELD_AFTER_SECONDS
         waits = run.held_waits if held else run.following_waits if later else run.first_waits
         waits.append(player.played[0].waits[0])
     return run
 
 
-def _add_figures(bench: Bench, runs: Sequence[FleetRun]) -> None:
+def _add_figures(bench: Bench, runs: Sequence[FleetRun], longest: tuple[float, float]) -> None:
     """Stalls and waits are taken over the viewers of all seeds together."""
     stalls = [stall for run in runs for stall in run.stalls]
     bench.add("Stalls", len(stalls), at_most=0)
@@ -134,12 +161,19 @@ def _add_figures(bench: Bench, runs: Sequence[FleetRun]) -> None:
         bench.add("Worst wait before play of what the box holds", max(held), "s", at_most=0.5)
     if first := [wait for run in runs for wait in run.first_waits]:
         worst = max(first + [wait for run in runs for wait in run.following_waits])
-        bench.add("Median wait before play of the rest", median(first), "s", at_most=3.5)
-        bench.add("Worst wait before play of the rest", worst, "s", at_most=6)
+        bench.add("Median wait before play of the rest", median(first), "s", at_most=longest[0])
+        bench.add("Worst wait before play of the rest", worst, "s", at_most=longest[1])
     upward = max(run.upward_bits_per_second for run in runs) / 1000
     bench.add("Traffic up from the site that sends most", upward, "kbit/s", at_most=32)
     for run in runs:
         bench.add("CPU time of a box, with its start", run.box_cpu_seconds, "s")
+
+
+def simulate_apart(scenario: Scenario, like: Scenario | None = None) -> dict[str, Any]:
+    """It has a process of its own, since other cases need this one's memory to stay low."""
+    scenarios = [json.dumps(asdict(each)) for each in (scenario, like) if each]
+    argv = [sys.executable, "-m", "benchmarks.fleet.simulated", *scenarios]
+    return dict(json.loads(subprocess.check_output(argv, cwd=Path(__file__).parents[2])))
 
 
 def _rival_bytes(bench: Bench, scenarios: Sequence[Scenario]) -> list[int]:
@@ -172,11 +206,17 @@ def compare(comparison: Comparison, bench: Bench) -> None:
     bench.add(f"{PRODUCT}: mean on the wire", mean(ours) / first.video_bytes, "videos")
     for their_bytes, our_bytes in zip(theirs, ours, strict=False):
         bench.add("Times fewer bytes, seed by seed", their_bytes / our_bytes, "×")
-    if placed.forecast_bytes is not None and not (first.busy or first.leaving):
+    if placed.forecast_bytes is not None and not (
+        first.leaving or (first.busy and not first.is_listed)
+    ):
         error = 100 * abs(placed.forecast_bytes / mean(ours) - 1)
         bench.add("Forecast of `plan`", placed.forecast_bytes / first.video_bytes, "videos")
         bench.add("Error of that forecast", error, "%", at_most=15)
-    _add_figures(bench, runs)
+    if first.is_listed:
+        simulated = mean(simulate_apart(scenario)["wire_bytes"] for scenario in scenarios)
+        bench.add("The simulation of the same viewers", simulated / first.video_bytes, "videos")
+        bench.add("Error of the simulation", 100 * abs(simulated / mean(ours) - 1), "%", at_most=10)
+    _add_figures(bench, runs, comparison.longest_waits)
 
 
 def nginx_alone(bench: Bench) -> None:
@@ -191,6 +231,10 @@ def nginx_alone(bench: Bench) -> None:
 
 
 CASES = [
-    Case("fleet-nginx", "nginx's side of the next six cases, all at once, stored", nginx_alone),
+    Case(
+        "fleet-nginx",
+        "nginx's side of the cases that compare with it, all at once, stored",
+        nginx_alone,
+    ),
     *(Case(each.name, each.title, partial(compare, each)) for each in _COMPARISONS),
 ]

@@ -53,17 +53,6 @@ def _prepare(bed: Testbed, step: str, *argv: Argument) -> Process:
     return _helper(bed, bed.lab.server, "prepare", step, bed.folder / "server", *argv)
 
 
-def _measured_programs(folder: Path) -> Path:
-    """A folder with the two commands, which also note their pauses."""
-    folder.mkdir()
-    for name in "cachesrv", "cacheclient":
-        lines = [f"#!{sys.executable}", f"import sys; sys.path.append({str(_SOURCE)!r})"]
-        lines += [f"from benchmarks.large import pauses; pauses.run({name!r})", ""]
-        (folder / name).write_text("\n".join(lines))
-        (folder / name).chmod(0o755)
-    return folder
-
-
 class _Trial:
     """One library's server and clients, taken through each step in turn."""
 
@@ -71,7 +60,9 @@ class _Trial:
         """`fraction` is this library's size over the largest one's, for which the targets hold."""
         self._bench, self._bed, self._fraction = bench, bed, fraction
         self._segments = _SEGMENTS_A_FILE * len(bed.library.sizes)
-        self._deployment = Deployment(bed, f"1/{_CLIENTS}", _measured_programs(bed.folder / "bin"))
+        self._deployment = Deployment(
+            bed, f"1/{_CLIENTS}", pauses.measured_programs(bed.folder / "bin")
+        )
         self._deployment.count = self._deployment.min_clients = _CLIENTS
         self._watched: dict[str, Process] = {}
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from benchmarks.fleet.scenario import Scenario
+from benchmarks.fleet.scenario import Scenario, site_name
 from benchmarks.library import KIB, MIB
 from benchmarks.namespace import Argument
 from benchmarks.process import TIMEOUT, BenchError, Process
@@ -23,7 +23,7 @@ _POLL_SECONDS = 0.25
 _QUIET_BYTES = 32 * KIB
 """The link is quiet when a second carries less than this. Heartbeats to 16 boxes take 10 kB."""
 _PLACING_SECONDS = 1800
-_STATE_FOLDERS = "server", "caches"
+_STATE_FOLDERS = "server", "caches", "homes"
 
 
 class Boxes:
@@ -36,20 +36,25 @@ class Boxes:
         self._scenario = scenario
         self._plan_options: list[Argument] = []
         self._run_options: list[Argument] = []
-        if scenario.tiers:
+        if scenario.is_listed:
+            self._plan_options += ["--sites", scenario.write_sites(bed.folder / "sites.csv")]
+        elif scenario.tiers:
             self._plan_options += ["--viewers", scenario.viewers]
+        if scenario.tiers:
             self._run_options += ["--keep", f"{scenario.keep_mib}MiB"]
         if scenario.sizes.keys() <= bed.library.sizes.keys():
             popularity = scenario.write_popularity(bed.folder / "popularity.csv")
             self._plan_options += ["--popularity", popularity]
         self._deployment = Deployment(bed, cache=f"{scenario.disk:g}")
         self._deployment.count = self._deployment.min_clients = scenario.sites
+        if scenario.is_listed:
+            self._deployment.names = list(map(site_name, range(scenario.sites)))
 
     def plan(self) -> dict[str, Any]:
         """What `cachesrv plan` forecasts for this fleet."""
         scenario, bed = self._scenario, self.bed
         argv: list[Argument] = ["plan", bed.library.folder, *self._plan_options, "--json"]
-        argv += ["--clients", scenario.sites, "--cache", self._deployment.cache]
+        argv += self._deployment.size_options
         argv += ["--bitrate", f"{scenario.video_mbit:g}M"]
         return dict(json.loads(ask(bed.lab.server, bed.folder, *argv)))
 
@@ -85,11 +90,21 @@ class Boxes:
 
         return self.bed.lab.server.call(fetch)
 
+    def whole_videos(self) -> list[int]:
+        """How many of the most popular videos each site holds whole. The server must be running."""
+        status, size = self.status(), self._scenario.video_bytes
+        if not self._scenario.is_listed:
+            return [status["tiers"]["whole_files"] if status["tiers"] else 0] * self._scenario.sites
+        by_name = {each["name"]: each["site"]["whole_bytes"] // size for each in status["clients"]}
+        return [by_name[name] for name in self._deployment.names]
+
     def are_placed(self) -> bool:
         if ended := [run for run in self.runs if not run.running]:
             raise BenchError(f"{ended[0].name} has ended.")
         clients = self.status()["clients"][: len(self.runs)]
-        return all(client["online"] and client["placed"] == 1 for client in clients)
+        return len(clients) == len(self.runs) and all(
+            client["online"] and client["placed"] == 1 for client in clients
+        )
 
     def wait_until_quiet(self) -> None:
         server, deadline = self.bed.lab.server, time.monotonic() + TIMEOUT
@@ -105,6 +120,7 @@ class Boxes:
         self._deployment.options = [*self._plan_options, "--web-port", _WEB_PORT, *options]
         deadline = time.monotonic() + seconds
         with self._deployment.serving(max_wait=0), contextlib.ExitStack() as stack:
+            self._deployment.pair()
             self.runs = [
                 stack.enter_context(self._deployment.client(site, "run", *self._run_options))
                 for site in range(len(self.bed.lab.clients))
@@ -126,7 +142,7 @@ def _all_serve(runs: Sequence[Process]) -> bool:
 
 def move_state(source: Path, target: Path) -> None:
     """Takes the server's state and the caches out of a testbed's folder."""
-    for name in _STATE_FOLDERS:
+    for name in filter(lambda name: (source / name).exists(), _STATE_FOLDERS):
         (source / name).rename(target / name)
 
 
@@ -145,6 +161,11 @@ def copied_state(source: Path, target: Path) -> Iterator[None]:
             linked[original] = os.stat(original).st_mtime_ns
 
     shutil.copytree(source / "server", target / "server")
+    for record in source.glob("homes/*/*/pairing.json"):  # In another folder it would be a clone's.
+        fields, copy = json.loads(record.read_text()), target / record.relative_to(source)
+        fields["made"]["home"] = str(copy.parent)
+        copy.parent.mkdir(parents=True)
+        copy.write_text(json.dumps(fields))
     shutil.copytree(source / "caches", target / "caches", copy_function=link_or_copy)
     yield
     if changed := [path for path, time in linked.items() if os.stat(path).st_mtime_ns != time]:

@@ -93,14 +93,15 @@ def wire_bytes(scenarios: Sequence[Scenario], work: Path, stored: Path) -> list[
 def least_bytes(scenario: Scenario) -> float:
     """What the sites lack of all that is played, without headers. It shows what nginx wastes."""
     played: dict[tuple[int, int], float] = {}
+    on_disk = _videos_on_disk(scenario)
     for site, rank, _, seconds in scenario.draw_viewers():
-        if rank >= _videos_on_disk(scenario):
+        if rank >= on_disk[site]:
             played[site, rank] = max(seconds, played.get((site, rank), 0))
     return sum(played.values()) * scenario.bytes_per_second
 
 
-def _videos_on_disk(scenario: Scenario) -> int:
-    return int(scenario.disk * scenario.videos)
+def _videos_on_disk(scenario: Scenario) -> list[int]:
+    return [int(disk * scenario.videos) for disk in scenario.site_disks]
 
 
 def _identity(scenario: Scenario) -> str:
@@ -114,13 +115,16 @@ def _identity(scenario: Scenario) -> str:
 def _measure(scenario: Scenario, library: Library, work: Path) -> int:
     with tempfile.TemporaryDirectory(prefix="nginx-", dir=work) as name, Lab(scenario.sites) as lab:
         folder = Path(name)
-        (folder / "disk/files").mkdir(parents=True)
-        for video in scenario.ranked_names[: _videos_on_disk(scenario)]:
-            os.link(library.folder / video, folder / "disk/files" / video)
+        on_disk = _videos_on_disk(scenario)
+        for count in set(on_disk):
+            (files := folder / f"disk-{count}/files").mkdir(parents=True)
+            for video in scenario.ranked_names[:count]:
+                os.link(library.folder / video, files / video)
         origin = {"origin": lab.server.address, "port": PORT}
         _start(lab.server, folder / "origin", _ORIGIN.format(library=library.folder, **origin))
-        site = _SITE.format(disk=folder / "disk", keep_mib=scenario.keep_mib, **origin)
         for number, host in enumerate(lab.clients):
+            disk = folder / f"disk-{on_disk[number]}"
+            site = _SITE.format(disk=disk, keep_mib=scenario.keep_mib, **origin)
             _start(host, folder / f"site-{number}", site)
         for host in lab.hosts:
             wait_until(partial(_listens, host), "nginx to listen")

@@ -2,6 +2,8 @@
 
 import random
 from dataclasses import dataclass, fields, replace
+from fractions import Fraction
+from math import log
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -12,8 +14,16 @@ from benchmarks.player import Player
 PORT = 7743
 """Where every box serves its viewers."""
 _BUSY_SITES = 2
+_VIEWERS_AT_32_SITES = [21, 14, 11, 10, 9, 8, 7, 7, 6, 6, *[5] * 3, *[4] * 4, *[3] * 5, *[2] * 6]
+_VIEWERS_AT_32_SITES += [1] * 4
+_SIGMA = 0.8
+"""Of the log-normal distribution of the sites' sizes, which those 32 follow too."""
 _LEAVES_BETWEEN = 0.1, 0.6
 """The fraction of its video that a viewer who leaves early has seen."""
+
+
+def site_name(site: int) -> str:
+    return f"site-{site}"
 
 
 class Viewer(NamedTuple):
@@ -39,6 +49,11 @@ class Scenario:
     start_seconds: float = 40  # Viewers start within this time.
     exponent: float = 1.0  # Of the Zipf distribution of demand.
     busy: float = 0  # If set, the fraction of all viewers who are at the first two sites.
+    busy_disk: float = 1  # Those two have this many times the disk.
+    unequal: int = 0  # With 1, the sites' sizes are log-normal.
+    mixed: int = (
+        0  # With 1, sites of over 10 viewers have twice the disk, and those of 1 to 4 half.
+    )
     leaving: float = 0  # The fraction of the viewers who leave early.
     tiers: int = 1  # With 0 our side runs without --viewers and --keep.
     seed: int = 1
@@ -83,24 +98,61 @@ class Scenario:
     def weights(self) -> list[float]:
         return [rank**-self.exponent for rank in range(1, self.videos + 1)]
 
+    @property
+    def is_listed(self) -> bool:
+        """Whether the server gets a sites file, in place of --clients, --cache and --viewers."""
+        return bool(self.unequal or self.mixed or self.busy_disk != 1)
+
+    @property
+    def site_viewers(self) -> list[int]:
+        if not self.unequal:
+            sites = self._sites_of_equal_fleet()
+            return [sites.count(site) for site in range(self.sites)]
+        if (self.sites, self.viewers) == (32, 5):
+            return _VIEWERS_AT_32_SITES
+        chance, mu = random.Random(0), log(self.viewers) - _SIGMA**2 / 2
+        drawn = (max(1, round(chance.lognormvariate(mu, _SIGMA))) for _ in range(self.sites))
+        return sorted(drawn, reverse=True)
+
+    @property
+    def site_disks(self) -> list[Fraction]:
+        factors = [self.busy_disk] * _BUSY_SITES + [1] * (self.sites - _BUSY_SITES)
+        if self.mixed:
+            factors = [2 if x > 10 else 1 if x > 4 else 0.5 for x in self.site_viewers]
+        return [Fraction(x * self.disk).limit_denominator(1000) for x in factors[: self.sites]]
+
+    def write_sites(self, path: Path) -> Path:
+        rows = enumerate(zip(self.site_viewers, self.site_disks, strict=True))
+        text = "".join(f"{site_name(site)},{viewers},{disk}\n" for site, (viewers, disk) in rows)
+        path.write_text(f"site,viewers,disk\n{text}")
+        return path
+
     def write_popularity(self, path: Path) -> Path:
         rows = zip(self.ranked_names, self.weights, strict=True)
         path.write_text("name,count\n" + "".join(f"{n},{round(1e6 * w)}\n" for n, w in rows))
         return path
 
     def draw_viewers(self) -> list[Viewer]:
-        chance, total = random.Random(self.seed), self.sites * self.viewers
+        sites = self._sites_of_equal_fleet()
+        if self.unequal:
+            sites = [site for site, count in enumerate(self.site_viewers) for _ in range(count)]
+        chance, total = random.Random(self.seed), len(sites)
         ranks = chance.choices(range(self.videos), self.weights, k=total)
         starts = [chance.uniform(0, self.start_seconds) for _ in range(total)]
         seconds = [self.video_seconds] * total
         for number in chance.sample(range(total), round(self.leaving * total)):
             seconds[number] *= chance.uniform(*_LEAVES_BETWEEN)
+        return list(map(Viewer, sites, ranks, starts, seconds))
+
+    def _sites_of_equal_fleet(self) -> list[int]:
+        """Each viewer's site."""
+        total = self.sites * self.viewers
         sites = [number % self.sites for number in range(total)]
         if at_busy_sites := round(self.busy * total):
             others = self.sites - _BUSY_SITES
             sites = [number % _BUSY_SITES for number in range(at_busy_sites)]
             sites += [_BUSY_SITES + number % others for number in range(total - at_busy_sites)]
-        return list(map(Viewer, sites, ranks, starts, seconds))
+        return sites
 
     def players(self, lab: Lab, library: Library) -> list[Player]:
         """One for each viewer. It runs on its site's box, so its bytes cross no counted link."""

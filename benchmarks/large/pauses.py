@@ -8,11 +8,24 @@ import asyncio
 import os
 import runpy
 import signal
+import sys
 import time
 from pathlib import Path
 
+_SOURCE = Path(__file__).parents[2]
 _TICK_SECONDS = 0.005
 _SHORTEST_NOTED = 0.01
+
+
+def measured_programs(folder: Path) -> Path:
+    """A folder with the two commands, which also note their pauses."""
+    folder.mkdir()
+    for name in "cachesrv", "cacheclient":
+        lines = [f"#!{sys.executable}", f"import sys; sys.path.append({str(_SOURCE)!r})"]
+        lines += [f"from benchmarks.large import pauses; pauses.run({name!r})", ""]
+        (folder / name).write_text("\n".join(lines))
+        (folder / name).chmod(0o755)
+    return folder
 
 
 def run(package: str) -> None:

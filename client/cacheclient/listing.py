@@ -40,7 +40,7 @@ async def list_library(access: Access, demands: list[bytes], client: int | None)
                     connection.invite.fingerprint, owner[1] if client is None else client
                 )
                 store, number = open_store(cache), owner[1]
-                store.use_plan(plan_area(connection.welcome.plan, number))
+                store.use_plan(plan_area(connection.welcome, number))
                 await refreshed(store)
             else:
                 log.info("%s holds no cache yet.", cache.folder)

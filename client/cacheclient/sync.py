@@ -180,6 +180,15 @@ class Sync:
     async def _watch(self, connection: Connection) -> None:
         placement, told = self._begin(connection), ("", 0)
         self._watching, self._reported, self._has_loaded_pins = connection, None, False
+        if pins := self._pins:
+
+            def take_pins() -> None:
+                if pins.from_server != connection.welcome.pins:
+                    pins.from_server = connection.welcome.pins
+                    self._pins_may_differ.set()
+
+            connection.on_pins = take_pins
+            pins.from_server = connection.welcome.pins
         connection.closed.add_done_callback(lambda _: placement.client_plan.declared.clear())
         while True:
             connection.library_changed = False

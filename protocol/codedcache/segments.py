@@ -19,6 +19,7 @@ MAX_SEGMENT_BYTES = 64 << 20
 DEFAULT_KEEP_BYTES = 1 << 30
 """What a box keeps of read-ahead and of what was read, unless --keep says otherwise."""
 
+_ROOM_SEGMENT_BYTES, _ROUND_BYTES = 2 << 20, 32 << 20
 _FLEET_SEGMENT_BYTES = 1 << 20
 """In the fleet of the benchmark, films start a third sooner with this size than with 2 MiB."""
 _MANY_SEGMENTS = 1_000_000
@@ -26,6 +27,8 @@ _MANY_SEGMENTS = 1_000_000
 _LEAST_PACKET_BYTES = 256
 """Smaller packets would make padding and row indexing costly."""
 _CACHE_LINE_BYTES = 64
+FLEET_MAX_PACKETS = _FLEET_SEGMENT_BYTES // _LEAST_PACKET_BYTES
+"""A fleet's limit on F, unless --max-packets says otherwise. More would need larger segments."""
 
 Buffer = bytes | bytearray | memoryview
 
@@ -56,17 +59,22 @@ def segment_bytes_for(F: int, R: Fraction) -> int:
     return _whole_packets(_usual_segment_bytes(R), F, _CACHE_LINE_BYTES)
 
 
-def fleet_segment_bytes(F: int, R: Fraction, library_bytes: int) -> int:
-    """As `segment_bytes_for`, but about half as large unless the library has over a terabyte.
+def fleet_segment_bytes(F: int, library_bytes: int) -> int:
+    """1 MiB, or up to twice that for a library of over a terabyte, rounded up to F packets.
 
     A viewer who presses play waits for about two rounds, so a fleet's rounds are kept short.
     """
     wanted = max(_FLEET_SEGMENT_BYTES, library_bytes // _MANY_SEGMENTS)
-    return _whole_packets(min(wanted, _usual_segment_bytes(R)), F, step=1)
+    return _whole_packets(min(wanted, _ROOM_SEGMENT_BYTES), F, step=1)
+
+
+def can_keep_segments(segment_bytes: int, F: int, R: Fraction) -> bool:
+    """Whether a new plan works well with the segments of an earlier one."""
+    return segment_bytes >= F * _CACHE_LINE_BYTES and R * segment_bytes <= 4 * _ROUND_BYTES
 
 
 def _usual_segment_bytes(R: Fraction) -> int:
-    return (32 << 20) // R if R > 16 else 2 << 20
+    return min(_ROOM_SEGMENT_BYTES, _ROUND_BYTES // max(R, Fraction(1)))
 
 
 def _whole_packets(size: int, F: int, step: int) -> int:

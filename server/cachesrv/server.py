@@ -3,7 +3,7 @@
 import asyncio
 import json
 import logging
-from collections.abc import Mapping
+from collections.abc import Coroutine, Mapping, Sequence
 from contextlib import AsyncExitStack
 from math import inf
 from pathlib import Path
@@ -23,7 +23,8 @@ from cachesrv.members.admission import Admission
 from cachesrv.members.orders.service import OrderService
 from cachesrv.members.room import Room
 from cachesrv.members.roster import Roster
-from cachesrv.members.upkeep import RecordSaver, follow_disks, follow_secret
+from cachesrv.members.sites import Sites, stored_rows
+from cachesrv.members.upkeep import RecordSaver, follow_disks, follow_secret, follow_sites
 from cachesrv.monitor.advice import Adviser
 from cachesrv.monitor.status import RateMeter, snapshot
 from cachesrv.placement.ranked_library import RankedLibrary
@@ -31,15 +32,23 @@ from cachesrv.placement.ranked_list import RankedList
 from cachesrv.placement.ranking import Ranking, stored_counts
 from cachesrv.placement.tiers import Tiers
 from cachesrv.planning.advice import trusted_popularity
+from cachesrv.planning.options import SchemeOptions
 from cachesrv.planning.popularity import read_popularity
+from cachesrv.planning.sites_file import SiteRow, read_sites
+from cachesrv.planning.sites_plan import SitesPlanner, check_options
 from cachesrv.setup import startup
 from cachesrv.setup.remembered import Remembered
 from cachesrv.setup.settings import Settings, parse_patterns
 from cachesrv.setup.state import State
-from cachesrv.setup.stored_plan import StoredPlan, keep_plan
+from cachesrv.setup.stored_plan import StoredPlan, keep_plan, sites_planner
 from codedcache import names
 from codedcache.coding.engine import Engine, interleaved
 from codedcache.errors import CodedCacheError, StorageError, UsageError
+from codedcache.scheduling.fleet import (
+    EQUAL_GATHERING_SECONDS,
+    LISTED_GATHERING_SECONDS,
+    FleetLayout,
+)
 from codedcache.scheduling.policy import RoundLimits
 from codedcache.scheduling.scheduler import Scheduler
 from codedcache.system.accepting import accept_forever
@@ -121,11 +130,14 @@ class Server:
         rate = self._settings.max_rate
         max_rate = inf if rate is None else parse_rate(rate)
         remembered = Remembered(state)
-        self._settings = settings = remembered.complete(self._settings)
+        given = self._settings
+        self._settings = settings = remembered.complete(given)
         if settings.trace:
             check_trace(Path(settings.trace), self._root, settings.report)
         sizes = await self._library_sizes(remembered)
         self._check_state_is_private()
+        sites_record = state.read_if_intact("sites") or {}
+        rows = self._read_sites(given, remembered, sites_record)
         stack.callback(state.lock().release)
         network = await startup.wait_for_network(settings, state, remembered)
         listening = stack.enter_context(startup.listen(network, settings, state))
@@ -134,10 +146,16 @@ class Server:
         self._append_report("")  # So that a --report that can't be written stops the start.
 
         popularity = self._given_popularity(sizes, remembered)
-        stored = await asyncio.to_thread(self._choose_plan, sizes, popularity)
+        roster = Roster(state.read("machines", machines=dict))
+        stored = await asyncio.to_thread(self._choose_plan, sizes, popularity, rows, roster)
+        library_bytes = sum(sizes.values())
         del sizes  # It is as large as the library's index, which is loaded next.
         self._plan = plan = stored.plan
-        id_count = plan.K + (settings.extra_clients or 0)
+        if not rows:
+            roster.ids = plan.K + (settings.extra_clients or 0)
+        sites = Sites(stored, roster, sites_record)
+        sites.update(rows, library_bytes)
+        is_fleet = bool(settings.viewers or rows or stored.listed)
         min_clients = plan.K if settings.min_clients is None else settings.min_clients
         if popularity:
             counts = {names.as_text(name): count for name, count in popularity.items()}
@@ -147,28 +165,40 @@ class Server:
         startup.save_address(network, port, settings, state)
         remembered.save(settings, self._root)
 
-        ranked_library = await self._open_library(stored, popularity)
+        ranked_library = await self._open_library(stored, popularity, is_fleet)
         engine = await asyncio.to_thread(self._build_array)
         holdings = ranked_library.holdings
+        holdings.disk_of = sites.disk
         encoder = RoundEncoder(
-            ranked_library.library, holdings, engine, stored.segment_bytes, self._trace
+            ranked_library.library,
+            holdings,
+            engine,
+            sites.column,
+            stored.segment_bytes,
+            self._trace,
         )
         stack.callback(encoder.close)
         totals = Totals.from_record(state.read_if_intact("totals") or {})
-        limits = RoundLimits(plan.K, plan.F, stored.segment_bytes)
-        many_viewers = (settings.viewers or 0) > 1
-        scheduler = Scheduler(limits, min_clients, settings.max_wait, holdings.holds, many_viewers)
-        statistics = Statistics(totals, engine, holdings)
+        limits = RoundLimits(
+            plan.K, plan.F, stored.segment_bytes, is_fleet and engine.covers_segment
+        )
+        fleet = None  # Boxes with one viewer each are scheduled as a room is.
+        if rows or stored.listed:
+            fleet = FleetLayout(encoder.twins_of, LISTED_GATHERING_SECONDS)
+        elif (settings.viewers or 0) > 1:
+            fleet = FleetLayout(encoder.twins_of, EQUAL_GATHERING_SECONDS)
+        encoder.puts_urgent_first = bool(fleet)
+        scheduler = Scheduler(limits, min_clients, settings.max_wait, holdings.holds, fleet)
+        statistics = Statistics(totals, engine, holdings, sites.column)
         dispatcher = Dispatcher(scheduler, encoder, statistics, transmitter, max_rate)
         reports = DeliveryReports(
             scheduler.delivery,
             statistics,
             plan.summary(),
-            measures=not settings.viewers,
+            measures=not is_fleet,
             on_report=self._on_report,
             progress=self._progress,
         )
-        roster = Roster(id_count, state.read("machines", machines=dict))
         orders = OrderService(ranked_library, roster)
         await orders.load(state)
         self._room = room = Room(
@@ -176,10 +206,12 @@ class Server:
             ranked_library,
             encoder.columns,
             roster,
+            sites,
             orders,
             Welcome(plan.to_spec(), stored.segment_bytes, *network.group, LEVEL),
             settings.placement,
             settings.min_clients,
+            is_fleet,
         )
         room.on_roster_changed()
         ranked_library.on_change = room.announce_change
@@ -198,8 +230,7 @@ class Server:
             follow_disks(room, state.folder, self._root),
             records.keep_requests(),
             self._rate_meter.follow(totals),
-            # Advice is for a room. With --viewers, the tiers follow the demand by themselves.
-            *([] if settings.viewers else [self._adviser.follow()]),
+            *self._following_the_plan(stored, popularity),
             ranked_library.watch(),
             ranked_library.hash_arrivals(),
         ):
@@ -219,6 +250,35 @@ class Server:
             network.interface.name,
         )
 
+    def _following_the_plan(
+        self, stored: StoredPlan, popularity: Mapping[bytes, float]
+    ) -> list[Coroutine[Any, Any, None]]:
+        """An equal fleet needs no advice, since its tiers follow the demand by themselves."""
+        settings, room = self._settings, self._room
+        if not settings.sites:
+            return [] if room.is_fleet else [self._adviser.follow()]
+
+        def planner(sizes: Mapping[bytes, int], counts: Mapping[bytes, float]) -> SitesPlanner:
+            known = trusted_popularity(sizes, counts) or popularity
+            return sites_planner(settings, stored, sizes, known, room.roster.known())
+
+        return [follow_sites(Path(settings.sites), room), self._adviser.follow_sites(room, planner)]
+
+    def _read_sites(
+        self, given: Settings, remembered: Remembered, record: Mapping[str, Any]
+    ) -> list[SiteRow]:
+        """A file that has gone bad since the last start must not keep the server from starting."""
+        if not (path := self._settings.sites):
+            return []
+        options = SchemeOptions(*(getattr(given, name) for name in SchemeOptions._fields))
+        check_options(options, t=given.t, viewers=given.viewers, extra_clients=given.extra_clients)
+        try:
+            return read_sites(Path(path))
+        except UsageError:
+            if path != remembered.get("sites") or given.replan or not stored_rows(record):
+                raise
+            return stored_rows(record)  # `follow_sites` gives the warning.
+
     def _build_array(self) -> Engine:
         array = self._plan.build()
         if path := self._settings.trace:
@@ -232,6 +292,15 @@ class Server:
                 if not await asyncio.to_thread(ranked.catalogue.select, pattern):
                     text = names.as_text(pattern)
                     log.warning("--%s %s matches nothing in the library yet.", option, text)
+        if rows := self._room.sites.rows:
+            log.info(
+                "Library: %s, %s. %s hold shares down to %s of it, below their own whole tiers.",
+                counted(len(ranked.catalogue.files), "file"),
+                format_size(ranked.catalogue.size),
+                f"The {counted(len(rows), 'site')}",
+                format_size(ranked.prefix_bytes),
+            )
+            return
         share_bytes = self._plan.cache * (ranked.prefix_bytes - ranked.whole_bytes)
         log.info(
             "Library: %s, %s; each client caches %s%s.",
@@ -276,24 +345,28 @@ class Server:
             return stored_counts(record)
 
     def _choose_plan(
-        self, sizes: Mapping[bytes, int], popularity: Mapping[bytes, float]
+        self,
+        sizes: Mapping[bytes, int],
+        popularity: Mapping[bytes, float],
+        rows: Sequence[SiteRow],
+        roster: Roster,
     ) -> StoredPlan:
         requests = self._state.read_if_intact("requests") if self._settings.replan else None
-        observed = trusted_popularity(sizes, stored_counts(requests))
-        return keep_plan(self._state, self._settings, sizes, observed or popularity)
+        known = trusted_popularity(sizes, stored_counts(requests)) or popularity
+        return keep_plan(self._state, self._settings, sizes, known, rows, roster.known())
 
     async def _open_library(
-        self, stored: StoredPlan, popularity: Mapping[bytes, float]
+        self, stored: StoredPlan, popularity: Mapping[bytes, float], is_fleet: bool
     ) -> RankedLibrary:
         settings, segment_bytes = self._settings, stored.segment_bytes
-        prefer, for_fleet = parse_patterns(settings.prefer), bool(settings.viewers)
+        prefer = parse_patterns(settings.prefer)
         requests = await asyncio.to_thread(self._state.read_if_intact, "requests") or {}
         clock = AgeReading.resume(requests.get("clock"), requests.get("reviewed_at"))
         ranking = await asyncio.to_thread(
-            Ranking, prefer, popularity, requests, clock.seconds, for_fleet
+            Ranking, prefer, popularity, requests, clock.seconds, is_fleet
         )
         del requests  # It can be as large as the library's index, which is loaded next.
-        tiers_record = self._state.read_if_intact("tiers") if for_fleet else None
+        tiers_record = self._state.read_if_intact("tiers") if is_fleet else None
         self._tiers = await asyncio.to_thread(Tiers, stored, settings, popularity, tiers_record)
         index = Index(self._state.index_path, segment_bytes)
         library = await asyncio.to_thread(

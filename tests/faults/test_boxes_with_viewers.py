@@ -1,9 +1,8 @@
-"""Seeded faults on boxes with viewers: never a wrong byte, and never two versions in a response."""
+"""Seeded faults on unequal sites: never a wrong byte, and never two versions in a response."""
 
 import asyncio
 import os
 import random
-import re
 import signal
 from contextlib import suppress
 
@@ -11,8 +10,9 @@ import aiohttp
 import pytest
 
 from rig import MIB
+from sites import SiteBoxes
 
-BOXES, FILES, SIZE = 2, 4, 5 * MIB
+BOXES, FILES, SIZE = 3, 4, 5 * MIB
 SEEDS = int(os.environ.get("FAULT_SEEDS", "1"))
 FAULTS = (
     "kill_box",
@@ -22,24 +22,54 @@ FAULTS = (
     "rot_disk",
     "change_file",
     "change_file",
+    "site_joins",
+    "site_leaves",
+    "change_disk",
 )
 
 
 class Fleet:
-    """Each box has a small disk of its own. Viewers read random ranges for as long as it runs."""
+    """Each box has a small disk of its own. Viewers read random ranges while sites come and go."""
 
     def __init__(self, rig, disks, http, seed):
         self.rig, self.http, self.random = rig, http, random.Random(seed)
         self.versions = {
             name: [(rig.library / name).read_bytes()] for name in rig.fill(FILES, SIZE)
         }
-        self.disks = [disks.tmpfs(rig.cache(box), "48m") for box in range(BOXES)]
+        self.sites, self._mounts = SiteBoxes(rig), disks
+        self.disks, self.runs = [], []
         self.ended = 0
 
     async def start(self):
-        await self.rig.serve("--clients", BOXES, "--viewers", 3, "--whole", "file-0")
-        self.port = re.search(r"127.0.0.1:(\d+)", self.rig.server.err)[1]
-        self.runs = await self.rig.keep_running(*range(BOXES), options=("--keep", "8MiB"))
+        """The plan has two columns, so every further site shares one."""
+        self.sites.write(box0="9,3/4", box1="3,1/2")
+        await self.sites.serve("--sites", self.sites.file, "--whole", "file-0")
+        await self.add_site(0)
+        await self.add_site(1)
+        await self.add_site(2, "2,1/2")
+        await self.sites.placed("box0", "box1", "box2")
+
+    async def add_site(self, box, row=None):
+        name = f"box{box}"
+        if row:
+            self.sites.write(**{name: row})
+            await self.sites.status_when(lambda status: name in status["sites"]["unpaired"])
+        await self.sites.pair(name)
+        self.disks.append(self._mounts.tmpfs(self.sites.cache(name), "48m"))
+        self.runs.append(await self._start_box(box))
+
+    async def site_joins(self, _):
+        await self.add_site(len(self.runs), self.random.choice(["1,10%", "5,1/2", "20,90%"]))
+
+    async def site_leaves(self, box):
+        self.sites.write(**{f"box{box}": None})
+
+    async def change_disk(self, box):
+        self.sites.write(**{f"box{box}": f"3,{self.random.choice([10, 50, 90])}%"})
+
+    async def _start_box(self, box):
+        run = await self.sites.start_box(f"box{box}", "--keep", "8MiB")
+        return await run.says("Serving the library")
 
     async def read(self, box, name, start, stop):
         """Returns whether the response was whole. Every byte that came must be of one version."""
@@ -75,12 +105,10 @@ class Fleet:
 
     async def kill_box(self, box):
         await self.runs[box].kill()
-        run = await self.rig.client("run", box, "--http-port", 0, "--keep", "8MiB")
-        self.runs[box] = await run.says("Serving the library")
+        self.runs[box] = await self._start_box(box)
 
     async def kill_server(self, _):
-        await self.rig.server.kill()
-        await self.rig.serve("--port", self.port)
+        await self.sites.restart_server()
 
     async def freeze_box(self, box):
         self.runs[box].send(signal.SIGSTOP)
@@ -115,7 +143,7 @@ async def test_every_byte_is_right_and_every_box_recovers_by_itself(rig, disks, 
             await fleet.let_reads_end(15)
         for viewer in viewers:
             viewer.cancel()
-        for box in range(BOXES):
+        for box in range(len(fleet.runs)):
             for name in fleet.versions:
                 while not await fleet.read(box, name, 0, SIZE):
                     await asyncio.sleep(0.05)

@@ -23,7 +23,7 @@ from cacheclient.verify import verify_cache
 from cachesrv import Server
 from cachesrv.members.orders.book import OrderBook
 from cachesrv.placement.line import TierLine
-from cachesrv.planning.demand import Fleet
+from cachesrv.planning.demand import EqualFleet
 from cachesrv.setup.settings import Settings
 from cachesrv.setup.state import State
 from cachesrv.setup.stored_plan import keep_plan
@@ -181,7 +181,7 @@ def test_the_plan_and_the_line_of_a_fleet(stored):
     kept = keep_plan(state, Settings(viewers=1), {}, {})
     assert (kept.plan.to_spec(), kept.viewers) == (PLAN["plan"], 1)
     record = state.read("tiers")
-    line = TierLine(Fleet(8, 1), kept.plan, {}, record)
+    line = TierLine(EqualFleet(8, 1), kept.plan, {}, record)
     assert line.to_record().items() >= {x: record[x] for x in ("line", "chosen_for")}.items()
     assert line.site_plays.recent(record["sites"][str(CLIENT)][1]) == [pytest.approx(3)]
 

@@ -3,6 +3,7 @@
 import pytest
 
 from rig import KIB, packs, poll
+from sites import SiteBoxes, fill_ranked
 
 
 @pytest.mark.parametrize("first", ["server", "box"])
@@ -27,3 +28,39 @@ async def test_a_box_keeps_all_that_it_holds_and_plays_it_offline(rig, released,
     for name in names[:2]:
         answer = await poll(lambda name=name: get(run, f"files/{name}"), lambda x: x[0] != 503)
         assert answer == (200, (rig.library / name).read_bytes())
+
+
+async def test_boxes_of_1_2_share_columns_and_rounds_with_new_ones(rig, released):
+    fleet, v1_2 = SiteBoxes(rig), released("1.2")
+    videos, popularity = fill_ranked(rig, 16, 1100 * KIB)
+    fleet.write(new="3,1/2", newer="3,1/2", large="5,3/4")
+    await fleet.serve("--sites", fleet.file, *popularity)
+    fleet.write(old="3,1/2")
+    await fleet.status_when(lambda status: "old" in status["sites"]["unpaired"])
+    for name in fleet.rows:
+        await fleet.pair(name)
+    for name in fleet.rows:
+        await fleet.start_box(name, rig=v1_2 if name in ("old", "large") else rig)
+    status = await fleet.placed(*fleet.rows)
+    assert status["old"]["id"] >= status["plan"]["K"] == 3
+    assert status["large"]["site"]["whole_bytes"] > status["old"]["site"]["whole_bytes"]
+    assert status["totals"]["placement_bytes"] < 1.3 * 16 * 1100 * KIB
+
+    await fleet.play(**dict(zip(fleet.rows, reversed(videos), strict=False)))
+    totals = (await rig.status())["totals"]
+    assert totals["unicast_bytes"] == 0
+    assert totals["coded_bytes"] < 4 * 1100 * KIB
+
+
+async def test_a_sites_file_leaves_a_plan_of_1_2_and_its_caches_as_they_are(rig, released):
+    v1_2, (_, popularity) = released("1.2"), fill_ranked(rig, 16, 300 * KIB)
+    server = await v1_2.serve("--clients", 4, "--viewers", 3, *popularity)
+    await (await v1_2.keep_running(0))[0].stop()
+    await server.stop()
+    plan, before = (rig.state / "plan.json").read_bytes(), packs(rig.cache(0))
+
+    (fleet := SiteBoxes(rig)).write(hill="9,3/4", bay="3,1/2")
+    await rig.serve("--sites", fleet.file)
+    await v1_2.keep_running(0)
+    assert (rig.state / "plan.json").read_bytes() == plan
+    assert packs(rig.cache(0)) == before

@@ -36,9 +36,9 @@ class ClientPlan:
 
     def __init__(self, store: Store, welcome: Welcome, client: int) -> None:
         self.plan = _checked_plan(welcome)
-        self.number = column_of(client, self.plan.K)
+        self.number = column_of(client, self.plan.K) if welcome.column < 0 else welcome.column
         self.store = store
-        self.shares = store.shares(plan_area(welcome.plan, client))
+        self.shares = store.shares(plan_area(welcome, client))
         self.space = Space(store, self.shares, self.share_of)
         self.share_bytes = lru_cache(_SIZES_KEPT)(self._share_bytes)
         self.declared = asyncio.Event()  # Set while the server knows what a watcher holds.
@@ -85,4 +85,6 @@ def _checked_plan(welcome: Welcome) -> Plan:
         raise ProtocolError(f"The server's plan can't be used. {error}") from None
     if not plan.F <= welcome.segment_bytes <= MAX_SEGMENT_BYTES:
         raise ProtocolError("The server's plan does not fit its segment size.")
+    if welcome.column >= plan.K:
+        raise ProtocolError("The server named a column that its plan lacks.")
     return plan

@@ -15,6 +15,7 @@ from codedcache.errors import CodedCacheError, StorageError
 from codedcache.names import as_bytes
 from codedcache.segments import digest
 from codedcache.system import files
+from codedcache.wire.messages import Welcome
 
 log = logging.getLogger(__name__)
 
@@ -38,9 +39,10 @@ LASTING = Reason.TIER, Reason.PINNED
 """Segments that are held for these reasons are never evicted, and count in the plan's budget."""
 
 
-def plan_area(plan: dict[str, Any], client: int) -> str:
-    """The name under which a client keeps its shares of that plan."""
-    recipe = json.dumps([plan, client], sort_keys=True, separators=(",", ":"))
+def plan_area(welcome: Welcome, client: int) -> str:
+    """The name under which a client keeps its shares of that plan, in the column that it has."""
+    told = [welcome.column] if welcome.column >= 0 else []
+    recipe = json.dumps([welcome.plan, client, *told], sort_keys=True, separators=(",", ":"))
     return f"shares-{digest(recipe.encode())[:16].hex()}"
 
 

@@ -27,6 +27,7 @@ from codedcache.wire.messages import (
     Goodbye,
     Held,
     Message,
+    SitePins,
     Welcome,
     id_pages,
 )
@@ -47,6 +48,8 @@ _JITTER = 0.3
 """Each pause is cut by up to this fraction, so that machines do not all reconnect at once."""
 _WORKED_SECONDS, _WORKED_BYTES = 1, 1 << 16
 """A connection that lasted or carried this much has worked, so patience starts afresh."""
+_LONGEST_IDLE_SECONDS = 45
+"""Between heartbeats, whatever the server offers. A dead link is then noticed within a minute."""
 _MENDED_BY_PAIRING = BAD_INVITE, FORGOTTEN, "has another certificate"
 """Words of the errors that end when this machine is paired again."""
 
@@ -71,16 +74,21 @@ class Connection:
     welcome: Welcome
 
     def __init__(
-        self, channel: Channel, invite: Invite, access: Access, cache: CacheFolder
+        self, channel: Channel, invite: Invite, access: Access, cache: CacheFolder, role: str = ""
     ) -> None:
+        self.role = role
         self.channel = channel
         self.invite = invite
         self.access = access
         self.cache = cache
         self.replaced: list[bytes] = []  # The servers whose cache this one may take over.
         self.library_changed = False  # The server has said so since this was last cleared.
+        self.on_pins: Callable[[], None] = lambda: None
         self.jobs: set[asyncio.Future[Any]] = set()
-        self._handlers: dict[type[Message], Handler] = {Changed: self._on_changed}
+        self._handlers: dict[type[Message], Handler] = {
+            Changed: self._on_changed,
+            SitePins: self._on_pins,
+        }
 
     @property
     def is_closed(self) -> bool:
@@ -150,6 +158,10 @@ class Connection:
 
     def _on_changed(self, _: Changed) -> None:
         self.library_changed = True
+
+    def _on_pins(self, pins: SitePins) -> None:
+        self.welcome, self.library_changed = self.welcome._replace(pins=pins.patterns), True
+        self.on_pins()
 
 
 class Retry:
@@ -229,8 +241,14 @@ async def persist(
             elif not pause or (access.watching and retry.cause != before):
                 text = "Waiting for a server %s (%s)."
                 log.log(retry.log_level or logging.INFO, text, where, str(error).rstrip("."))
-        pause = min(max(_FIRST_PAUSE, _GROWTH * pause), _LONGEST_PAUSE)
-        await retry.pause(min(pause * random.uniform(1 - _JITTER, 1), since + patience - now))
+        pause, seconds = next_pause(pause)
+        await retry.pause(min(seconds, since + patience - now))
+
+
+def next_pause(pause: float) -> tuple[float, float]:
+    """The pause that follows that one, and the seconds of it to wait this time."""
+    pause = min(max(_FIRST_PAUSE, _GROWTH * pause), _LONGEST_PAUSE)
+    return pause, pause * random.uniform(1 - _JITTER, 1)
 
 
 async def _open_unless_shut_out(invite: Invite, access: Access, role: str) -> Connection:
@@ -256,10 +274,12 @@ async def _open(invite: Invite, access: Access, role: str) -> Connection:
     token = await asyncio.to_thread(lambda: cache.token)  # It asks a disk that may have hung.
     channel = await connect(invite, role, access.client, token, **more)
     try:
-        connection = Connection(channel, invite, access, cache)
+        connection = Connection(channel, invite, access, cache, role)
         connection.replaced = pairings.replaced_by(invite.fingerprint)
         connection.welcome = await connection.expect(Welcome)
         _check_group(connection.welcome)
+        if seconds := connection.welcome.idle_seconds:
+            channel.slow_heartbeats(min(seconds, _LONGEST_IDLE_SECONDS))
     except BaseException:
         channel.close()
         raise

@@ -39,6 +39,7 @@ class Announced(NamedTuple):
     code: RoundCode | ShareCode
     column: int  # The one that this client takes in the round: its own, or a twin.
     check: bytes  # In a round of shares, the hash of those of that column.
+    others: bytes = b""  # The short ids in that column that the hash leaves out.
 
 
 class Origin(Enum):
@@ -73,9 +74,9 @@ class Decoder:
         self._library = library
 
     def decode(self, announced: Announced, stream: Buffer, wanted: set[Segment]) -> DecodeResult:
-        started, (number, code, column, check) = time.monotonic(), announced
+        started, (number, code, column, *_) = time.monotonic(), announced
         if isinstance(code, ShareCode):
-            result = self._decode_shares(code, column, stream, check, wanted)
+            result = self._decode_shares(code, announced, stream, wanted)
         else:
             result = self._decode_segments(code, column, stream, wanted)
         return result._replace(round=number, microseconds=int(1e6 * (time.monotonic() - started)))
@@ -108,11 +109,13 @@ class Decoder:
         return DecodeResult(written=[segment for segment, _ in shares])
 
     def _decode_shares(
-        self, code: ShareCode, column: int, stream: Buffer, check: bytes, wanted: set[Segment]
+        self, code: ShareCode, announced: Announced, stream: Buffer, wanted: set[Segment]
     ) -> DecodeResult:
         """Any member could have forged the datagrams, but not the check."""
-        segments = [self._library.get(each.id, each) for each in code.segments_for(column)]
-        shares = list(zip(segments, code.decode(column, stream), strict=True))
+        _, _, column, check, joined = announced
+        others = {joined[at : at + SHORT_ID_BYTES] for at in range(0, len(joined), SHORT_ID_BYTES)}
+        decoded = zip(code.segments_for(column), code.decode(column, stream), strict=True)
+        shares = [(self._library.get(x.id, x), share) for x, share in decoded if x.id not in others]
         if check_of((segment.id, share) for segment, share in shares) != check:
             return DecodeResult(undecodable=list(wanted))
         result = self.take_shares([pair for pair in shares if pair[0] in wanted])

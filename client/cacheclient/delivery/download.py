@@ -20,7 +20,7 @@ from codedcache.coding.rounds import RoundCode, widest_bundle
 from codedcache.coding.shares import ShareCode
 from codedcache.errors import ProtocolError
 from codedcache.scheduling.backlog import MAX_ROUNDS
-from codedcache.segments import SHORT_ID_BYTES, Segment, split_ids
+from codedcache.segments import SHORT_ID_BYTES, Segment, packet_bytes, split_ids
 from codedcache.system.tuning import run_behind_others
 from codedcache.transport import datagram
 from codedcache.transport.gathered import Gathered
@@ -81,6 +81,7 @@ class Download:
             m.Stream: self._on_stream,
             m.Round: self._on_round,
             m.Repair: self.multicast.on_repair,
+            m.Reporting: self.multicast.on_reporting,
             m.Route: lambda route: self._take_back(self.multicast.on_route(route)),
             m.Probe: lambda _: connection.send(m.Probe(b"")),
             m.Waiting: lambda waiting: self.on_waiting(waiting),
@@ -151,10 +152,14 @@ class Download:
     async def _on_round(self, message: m.Round) -> None:
         await self._wait_for_decoder()
         engine, limit = self._client_plan.engine, self._connection.welcome.segment_bytes
+        limit = max(limit, m.MAX_PLACEMENT_BYTES) if self._connection.role == "sync" else limit
         column = self._connection.access.client if message.seat < 0 else message.seat
         segments, demands = unpack_layout(message.keys, message.layout)
-        kind = ShareCode if self._placing else RoundCode
-        code = kind(engine, segments, demands)
+        code = (
+            ShareCode(engine, segments, demands)
+            if self._placing
+            else RoundCode(engine, segments, demands, message.first)
+        )
         if (
             not message.number
             or column not in code.demands
@@ -163,10 +168,12 @@ class Download:
             or code.size > m.MAX_ROUND_BYTES
             or message.piece_bytes + datagram.OVERHEAD < datagram.MIN_BYTES
             or message.piece_bytes + datagram.OVERHEAD > datagram.MAX_BYTES
-            or engine.F * widest_bundle(engine.F, segments, demands) > limit
+            or widest_bundle(engine.F, segments, demands) > packet_bytes(limit, engine.F)
         ):
             raise ProtocolError("The server announced a round that is past the limits.")
-        self._rounds[message.number] = Announced(message.number, code, column, message.check)
+        self._rounds[message.number] = Announced(
+            message.number, code, column, message.check, message.others
+        )
         self._gathering[message.number] = code.size
         if isinstance(code, RoundCode):
             self._client_plan.read_ahead(segment.id for segment in code.read_by(column))

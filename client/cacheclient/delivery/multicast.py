@@ -19,7 +19,17 @@ from codedcache.transport import datagram
 from codedcache.transport.gathered import Gathered
 from codedcache.transport.receiver import Receiver
 from codedcache.wire.invite import format_address
-from codedcache.wire.messages import ASIDE, SLOW, TCP_IS_FASTER, Ready, Repair, Round, Route, Stream
+from codedcache.wire.messages import (
+    ASIDE,
+    SLOW,
+    TCP_IS_FASTER,
+    Ready,
+    Repair,
+    Reporting,
+    Round,
+    Route,
+    Stream,
+)
 
 log = logging.getLogger(__name__)
 
@@ -94,6 +104,9 @@ class MulticastReader:
     def on_repair(self, repair: Repair) -> None:
         self._receiver.on_repair(repair)
         self._pass_on()
+
+    def on_reporting(self, reporting: Reporting) -> None:
+        self._receiver.on_reporting(reporting)
 
     def on_route(self, route: Route) -> list[int]:
         """Returns the numbers of the rounds that will not be finished."""

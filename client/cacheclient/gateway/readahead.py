@@ -33,6 +33,7 @@ class Readers:
     """The open readers, and those between two ranges. They share one bound on read-ahead."""
 
     def __init__(self) -> None:
+        self.fleet_rate = 0  # The highest that other boxes have seen, until this one has its own.
         self._open: dict[Reader, None] = {}
         self._between_ranges: deque[Reader] = deque(maxlen=_MOST_BETWEEN_RANGES)
         self._film_rates: OrderedDict[bytes, float] = OrderedDict()  # By file name.
@@ -40,6 +41,11 @@ class Readers:
 
     def __len__(self) -> int:
         return len(self._open)
+
+    @property
+    def highest_rate(self) -> int:
+        """Bytes a second of the heaviest recent film, or 0."""
+        return round(max(self._film_rates.values(), default=0))
 
     def open(self, new: Reader) -> Reader:
         """A range that begins where another ended carries on with that reader's pace and window."""
@@ -105,7 +111,7 @@ class Readers:
         for reader in readers:
             if rate := reader.film_rate(now):
                 _remember(self._film_rates, reader.file.name, rate, _RATES_KEPT)
-        highest = max(self._film_rates.values(), default=HEAVY_FILM_RATE)
+        highest = self.highest_rate or self.fleet_rate or HEAVY_FILM_RATE
         return min(_RATE_MARGIN * highest, HEAVY_FILM_RATE)
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from cacheclient.gateway.pace import ReadingPace
 from codedcache.segments import FileSegments, Segment
-from codedcache.wire.messages import MAX_READ_BYTES, START_DELAY_SECONDS, File, Urgency
+from codedcache.wire.messages import MAX_READ_BYTES, File, Urgency
 
 WINDOW_BYTES = 16 << 20
 """The most that is read ahead of one reader: half a minute of a 4 Mbit/s film."""
@@ -26,8 +26,15 @@ film's rate varies."""
 _BUFFER_CREDIT, _MOST_CREDIT_SECONDS = 0.5, 5.0
 """A deadline also allows for this fraction of the player's own buffer, up to these seconds. The
 buffer's size is only inferred, so it is trusted less than the rate."""
-_RELIABLE_SECONDS = 2.0
-"""A rate that was measured over less time than this is only an upper bound."""
+_MOST_OPENING_SECONDS = 9.0
+"""What a player takes at its start is trusted to last this long at most, since its film may be
+heavier than guessed. That is time for the next round that other players' starts bring about."""
+_UNSURE_BYTES = 512 << 10
+"""A measured rate may be too high by a chunk at either end of the time that it covers."""
+_RELIABLE_SECONDS = 6.0
+"""Over this time, that error is at most 0.7 Mbit/s."""
+_START_DELAY_SECONDS = 3.0
+"""About how long the server of a fleet lets a segment with Urgency.START wait."""
 _FASTEST_FILM = 2.5e6
 """Bytes a second, which is 20 Mbit/s. A program that reads faster is taken for a download."""
 _FILLING_BYTES = 32 << 20
@@ -118,8 +125,8 @@ class Reader:
     def film_rate(self, now: float) -> float | None:
         """Bytes a second, if this is a player and its rate is known well."""
         size, seconds = self._pace.measure(now)
-        is_known = self._is_media and seconds >= _RELIABLE_SECONDS
-        return size / seconds if is_known and size / seconds < _FASTEST_FILM else None
+        is_known = self._is_media and (seconds >= _RELIABLE_SECONDS or size > 4 * _UNSURE_BYTES)
+        return size / seconds if is_known and size < _FASTEST_FILM * seconds else None
 
     def wants(self, guessed_rate: float, now: float) -> Iterator[tuple[Segment, Deadline]]:
         """The segments of its window in order. The guess serves until its rate is measured."""
@@ -128,9 +135,14 @@ class Reader:
         if is_fast and (self._has_run_dry or not self._is_media):
             return self._download_wants(guessed_rate, now)
         rate = size / seconds if seconds else guessed_rate
-        if seconds < _RELIABLE_SECONDS and self._is_media and not self._has_run_dry:
-            rate = min(rate, guessed_rate)
+        if seconds and self._is_media:
+            rate = max(min(rate, guessed_rate), (size - _UNSURE_BYTES) / seconds)
         return self._player_wants(rate, bool(seconds), now)
+
+    def _opening_seconds(self, rate: float, now: float) -> float:
+        """A player that has only just begun can't have played much of what it was given."""
+        given = _SAFETY * (self.position - self._start) / rate if self._is_media else 0.0
+        return min(given, _MOST_OPENING_SECONDS) - (now - self._began_at)
 
     def _window(self) -> Iterator[tuple[int, Segment]]:
         """Each segment, after the bytes that lie between the position and it."""
@@ -155,10 +167,12 @@ class Reader:
         """
         taken = self.position - self._start
         in_hand = taken / guessed_rate - (now - self._began_at) if self._is_media else 0.0
-        urgency = Urgency.START if in_hand > START_DELAY_SECONDS else Urgency.DEADLINE
+        first = Deadline(0.0, Urgency.START if in_hand > _START_DELAY_SECONDS else Urgency.DEADLINE)
+        if (opening := self._opening_seconds(guessed_rate, now)) > _START_DELAY_SECONDS:
+            first = Deadline(opening)
         for count, (bytes_before, segment) in enumerate(self._window()):
             if not count and taken < _FILLING_BYTES:
-                yield segment, Deadline(0.0, urgency)
+                yield segment, first
             elif self._is_media and taken < _LIKELY_FILLING_BYTES:
                 yield segment, Deadline(max(0.0, in_hand) + _SAFETY * bytes_before / guessed_rate)
             else:
@@ -171,6 +185,7 @@ class Reader:
         drained = max(waited, self._pace.seconds_drained(rate, now))
         buffered = self._pace.buffer_bytes / rate if buffer_is_full else 0.0
         credit = max(0.0, min(_BUFFER_CREDIT * buffered, _MOST_CREDIT_SECONDS) - drained)
+        credit = max(credit, self._opening_seconds(rate, now))
         on_chunk, has_begun = self._pace.seconds_on_chunk(now), self.position > self._start
         for count, (bytes_before, segment) in enumerate(self._window()):
             lasts = max(_SAFETY * bytes_before / rate - on_chunk, count * _ORDER_SECONDS)

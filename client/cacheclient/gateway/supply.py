@@ -17,9 +17,11 @@ from cacheclient.gateway.plays import PlayCounter
 from cacheclient.gateway.readahead import Readers
 from cacheclient.gateway.reader import Reader
 from cacheclient.legacy.catalogue import follower_for
+from codedcache.scheduling.film_rates import is_news
 from codedcache.segments import Segment
 from codedcache.system.waiting import wait_until_set
 from codedcache.wire.levels import Since
+from codedcache.wire.messages import FilmRate
 
 _REFRESH_SECONDS = 0.5
 """While there are readers, their deadlines follow their pace this often."""
@@ -63,6 +65,7 @@ class Supply:
         self._gone_at: dict[Segment, float] = {}  # When the server said that it lacks each.
         self._arrivals: dict[Segment, asyncio.Event] = {}  # For those that readers wait for.
         self._passing: set[Segment] = set()  # These go to their reader through memory alone.
+        self._told_rate = 0  # Of this box's films, as the server has it.
         self._review: asyncio.TimerHandle | None = None
 
     @property
@@ -94,6 +97,11 @@ class Supply:
             self._fetcher = fetcher
             self._review_soon()
 
+        def take_rate(film_rate: FilmRate) -> None:
+            self._readers.fleet_rate = film_rate.bytes_a_second
+
+        connection.register({FilmRate: take_rate})
+        self._told_rate = 0
         starting = asyncio.create_task(start_fetching())
         self._connection, self._server = connection, connection.invite.address
         self._connected.set()
@@ -201,9 +209,15 @@ class Supply:
                 if segment.id not in self._wholes
                 and now > self._gone_at.get(segment, -inf) + _GONE_SECONDS
             }
+            if lacking:  # A reader may be waiting, and must soon learn of a dead link.
+                self._connection.channel.ping()
             self._fetcher.want(lacking, (reader.file for reader in self._readers.active(now)))
             counts_plays = self._connection.welcome.level >= Since.PLAYS
             for report in self._plays.take_reports() if counts_plays else ():
                 self._connection.send(report)
+            is_in_fleet = bool(self._connection.welcome.idle_seconds)
+            if is_in_fleet and is_news(rate := self._readers.highest_rate, self._told_rate):
+                self._told_rate = rate
+                self._connection.send(FilmRate(rate))
         if self._readers or wanted or (self._fetcher and self._fetcher.transport):
             self._review_soon(_REFRESH_SECONDS)

@@ -9,7 +9,8 @@ from codedcache.wire import messages as m
 from codedcache.wire.levels import Since
 
 WINDOW = 4096
-"""This many segments are asked for at once: four rounds of the smallest, or 8 GiB of full ones."""
+"""This many segments are asked for at once: four rounds of the smallest, or 8 GiB of full ones.
+The server of a large fleet names a smaller number."""
 
 
 class Asker:
@@ -23,7 +24,8 @@ class Asker:
         self.by_short_id: dict[bytes, Segment] = {}  # All that a round may yet name for us.
         self._connection = connection
         self._lacking = lacking
-        self._window = WINDOW if connection.welcome.level >= Since.ASKING_IN_PARTS else inf
+        self._step = min(WINDOW, connection.welcome.placement_window or WINDOW)
+        self._window = self._step if connection.welcome.level >= Since.ASKING_IN_PARTS else inf
         self.is_in_parts = lacking.left > self._window  # It can't all be asked for at once.
         self._common = b""  # The ids that the server last named.
         self._open_before: float = inf  # The segments to come, counted from the last top-up.
@@ -37,8 +39,8 @@ class Asker:
         lacking, count = self._lacking, len(awaited)
         common, self._common = self._common, b""
         # A window of our own can wait behind the others' segments, so up to three are open.
-        new = lacking.take_these(common, max(0, 3 * WINDOW - count)) if common else []
-        is_due = lacking.left and count <= max(0, self._open_before - WINDOW // 4)
+        new = lacking.take_these(common, max(0, 3 * self._step - count)) if common else []
+        is_due = lacking.left and count <= max(0, self._open_before - self._step // 4)
         if is_due:
             new += lacking.take(int(min(lacking.left, self._window - count - len(new))))
             self._forget_finished(awaited)

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 
 from cacheclient.cache.blobs import BlobsLost, BlockFile
@@ -10,6 +11,7 @@ from cacheclient.connection.list_fetcher import ListFetcher
 from cacheclient.legacy.ranked_list import read_pages
 from cacheclient.placement.ranked import NO_RECORDS, RankedCopy
 from codedcache.errors import ProtocolError
+from codedcache.lists.copy import ListCopy
 from codedcache.lists.ranked import Records, read_ranked
 from codedcache.segments import digest
 from codedcache.wire import messages as m
@@ -64,13 +66,25 @@ class ListReader:
 
     def _read_records(self) -> Records:
         copy = self._fetcher.copy
-
-        def leaves() -> Iterator[bytes]:
-            for name in copy.leaves():
-                if digest(block := self._blocks[name]) != name:
-                    raise BlobsLost
-                yield block
-
-        records = read_ranked(leaves(), self._connection.welcome.segment_bytes)
+        records = _records_of(copy, self._blocks, self._connection.welcome.segment_bytes)
         self._blocks.commit({_ROOT: copy.root}, keep=copy.names)
         return records
+
+
+def stored_records(blocks: BlockFile, root: bytes, segment_bytes: int) -> Records | None:
+    """That version of the list, if the cache has all of it."""
+    copy = ListCopy(blocks)
+    with suppress(BlobsLost):
+        copy.follow(root, ())
+        return _records_of(copy, blocks, segment_bytes) if copy.complete else None
+    return None
+
+
+def _records_of(copy: ListCopy, blocks: BlockFile, segment_bytes: int) -> Records:
+    def leaves() -> Iterator[bytes]:
+        for name in copy.leaves():
+            if digest(block := blocks[name]) != name:
+                raise BlobsLost
+            yield block
+
+    return read_ranked(leaves(), segment_bytes)

@@ -39,18 +39,23 @@ class Pins:
 
     def __init__(self, given: Sequence[bytes] | None) -> None:
         """`given` is None to go on with the patterns that the cache remembers."""
-        self.patterns: list[bytes] = list(given or ())
+        self.from_server: Sequence[bytes] = ()  # Those of the sites file, which add to its own.
         self.records: Records | None = None  # None until the catalogue has been read.
         self.unfit: list[bytes] = []  # The pinned files that the cache has no space for.
         self.has_earlier_editions = False  # Some of `records` wait to be replaced.
         self._given = given
+        self._own = list(given or ())
         self._unmatched: set[bytes] = set()
         self._files: list[File] = []
+
+    @property
+    def patterns(self) -> list[bytes]:
+        return list(dict.fromkeys([*self._own, *self.from_server]))
 
     def load(self, settings: CacheSettings) -> None:
         """Has the cache remember the given patterns, or takes those that it remembers."""
         if self._given is None:
-            self.patterns = list(map(names.as_bytes, settings.pins))
+            self._own = list(map(names.as_bytes, settings.pins))
         elif settings.pins or self._given:
             settings.set(pins=list(map(names.as_text, self._given)))
         if not self.patterns:
@@ -64,11 +69,12 @@ class Pins:
         If space is short, the first pattern goes first. An edited file's earlier edition comes
         last, and stays until the new one is stored.
         """
+        patterns = self.patterns
         try:
-            found = await catalogue.select(self.patterns)
+            found = await catalogue.select(patterns)
         except Unavailable:
             return
-        unmatched = {x for x, files in zip(self.patterns, found, strict=True) if not files}
+        unmatched = {x for x, files in zip(patterns, found, strict=True) if not files}
         for pattern in sorted(unmatched - self._unmatched):
             log.warning("--pin '%s' matches no file in the library yet.", names.as_text(pattern))
         self._unmatched = unmatched

@@ -10,9 +10,11 @@ from math import inf, log1p
 import numpy as np
 
 from cacheclient.cache.client_plan import open_client_plan
+from cacheclient.cache.import_lock import is_importing
 from cacheclient.cache.space import OverBudget
 from cacheclient.cache.store import STEP_SECONDS
 from cacheclient.connection.connection import Connection
+from cacheclient.placement.assignment import Assignment
 from cacheclient.placement.lacking import Lacking
 from cacheclient.placement.limits import PlacementLimits
 from cacheclient.placement.list_reader import ListReader
@@ -27,7 +29,7 @@ from codedcache.segments import Segment
 from codedcache.system.progress import Progress
 from codedcache.units import format_size
 from codedcache.wire.levels import Since
-from codedcache.wire.messages import Changed, DiskState, Quota, Signed
+from codedcache.wire.messages import Changed, DiskState
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +37,8 @@ _PASSES = 3
 """The library may change during a pass. One that never stops changing must not hold up a `join`."""
 _LOADING_SECONDS = 1.5
 """Building a large index takes minutes. After this long, viewers and orders stop waiting for it."""
+_IMPORT_SECONDS = 0.5
+"""How often placement looks whether an import has begun or ended."""
 _TIDY_SECONDS = 60 * 60
 """Where nothing changes, surplus shares are still looked at this often, since their time runs."""
 
@@ -107,12 +111,15 @@ class Placement:
                 self.store.budget.measure, self._connection.welcome.budget, reserve
             )
 
-    async def declare(self, reserve: int = 0) -> RankedCopy | None:
-        """Tells the server what is cached. Returns its list, unless the cache holds just that."""
+    async def declare(self, reserve: int = 0, needs_list: bool = False) -> RankedCopy | None:
+        """Tells the server what is cached, and returns its list.
+
+        Without `needs_list`, it may return None if the cache holds just that.
+        """
         connection, budget = self._connection, self.store.budget
         await self.look(reserve)
         # A watcher needs the list, so that later it is sent only the changes.
-        needs_list = connection.welcome.level >= Since.LONG_LIST and (
+        needs_list |= connection.welcome.level >= Since.LONG_LIST and (
             connection.access.watching or budget.excess(budget.cap) > 0
         )
         digest = b"" if needs_list else await asyncio.to_thread(self.client_plan.shares.digest)
@@ -142,6 +149,8 @@ class Placement:
                 return
             if not self._limits.is_open:
                 await self._limits.wait_for_window(self._connection)
+                continue
+            if not self._is_for_join and await self._waited_for_import():
                 continue
             if await asyncio.to_thread(self.store.disk.look) is DiskState.READ_ONLY:
                 raise DiskError(self.store.disk.cause)  # So that the link carries nothing in vain.
@@ -178,10 +187,32 @@ class Placement:
 
     async def _fetch(self, lacking: Lacking) -> None:
         multicast = self._connection.welcome.multicast_placement and self._buffer_bytes
-        if multicast or lacking.reason:
-            await self._transfer.in_rounds(lacking, self._buffer_bytes if multicast else 0)
-        else:
-            await self._transfer.over_tcp(lacking)
+        watching = None if self._is_for_join else asyncio.create_task(self._stop_for_import())
+        try:
+            if multicast or lacking.reason:
+                await self._transfer.in_rounds(lacking, self._buffer_bytes if multicast else 0)
+            else:
+                await self._transfer.over_tcp(lacking)
+        finally:
+            if watching:
+                watching.cancel()
+
+    async def _stop_for_import(self) -> None:
+        while not await asyncio.to_thread(is_importing, self.store.cache.folder):
+            await asyncio.sleep(_IMPORT_SECONDS)
+        self._transfer.is_outdated = True
+        self._connection.channel.post(Changed())  # That ends the wait for the next message.
+
+    async def _waited_for_import(self) -> bool:
+        """Whatever an import brings, the link need not."""
+        closed, has_waited = self._connection.closed, False
+        while await asyncio.to_thread(is_importing, self.store.cache.folder):
+            if not has_waited:
+                log.info("Placement waits for `cacheclient import` to finish.")
+            has_waited = True
+            if (await asyncio.wait([closed], timeout=_IMPORT_SECONDS))[0]:
+                raise closed.result()
+        return has_waited
 
     async def _migrate(self) -> None:
         """The server admits one `sync` of an id, and a `join` does not place beside it.
@@ -204,11 +235,14 @@ class Placement:
             return []
         await self.client_plan.build()
         whole, pins = not self._is_for_join, self._pins
+        if whole:
+            assignment = Assignment(self._connection.welcome, ranked.summary, pins)
+            await asyncio.to_thread(assignment.save, self.store.disk)
         shortfall = await asyncio.to_thread(
             find_shortfall, self.client_plan, ranked, pins, whole, at_once, self._margin
         )
         if self._connection.welcome.level >= Since.LONG_LIST:
-            self._connection.send(Quota(Signed(shortfall.quota)))
+            self._connection.send(shortfall.quota)
         self._reporter.report()
         self._explain_limit(shortfall)
         if pins is not None and shortfall.fitting_pins is not None:

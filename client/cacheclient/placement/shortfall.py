@@ -13,6 +13,7 @@ from cacheclient.placement.ranked import RankedCopy, prefixes_in, sizes_of
 from cacheclient.placement.target import Target, choose_target, count_within, shares_of
 from cacheclient.placement.tidying import tidy
 from codedcache.lists.ranked import Records
+from codedcache.wire.messages import Quota, Signed
 
 _CHANGED_AT_ONCE = 256
 """Segments change their reason this many at a time, so that other writers get their turn."""
@@ -24,7 +25,7 @@ class Shortfall(NamedTuple):
     lacking: list[Lacking]  # In the order in which to fetch it.
     wanted_bytes: int
     offered_bytes: int  # What would be wanted if the cache had no limit of its own.
-    quota: int  # The bytes of the library from the top that fit, or -1 if all that is offered does.
+    quota: Quota
     is_limited_here: bool  # The machine's own limit leaves out some of what the server allows.
     fitting_pins: int | None  # How many pinned segments fit, if the pins are known.
 
@@ -86,10 +87,17 @@ def find_shortfall(
         [each for each in lacking if each.left],
         wanted_bytes,
         offered_bytes,
-        int(sizes_of(records[: target.fitting]).sum()) if target.fitting < target.offered else -1,
+        Quota(
+            _bytes_if_short(records, target.fitting, target.offered),
+            _bytes_if_short(records, target.whole_count, min(target.offered, ranked.whole)),
+        ),
         wanted_bytes < offered_bytes and store.budget.is_tighter_than_server,
         None if pins is None else len(pins),
     )
+
+
+def _bytes_if_short(records: Records, count: int, offered: int) -> Signed:
+    return Signed(int(sizes_of(records[:count]).sum()) if count < offered else -1)
 
 
 def _lacking_whole(

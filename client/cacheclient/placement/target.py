@@ -23,6 +23,7 @@ class Target(NamedTuple):
     data_bytes: Sizes  # What the segment takes in the form that the server asks for.
     fitting: int  # The segments from the top that fit.
     offered: int  # Those that the server's budget allows, which is as many or more.
+    whole_count: int  # The length of its own whole tier, which may be less than the server's.
 
 
 def choose_target(
@@ -37,18 +38,27 @@ def choose_target(
     offered = ranked.offered
     whole_count = min(offered, ranked.whole)
     data_bytes = shares_of(sizes, share_bytes)
-    data_bytes[:whole_count] = sizes[:whole_count]
     costs = data_bytes + OVERHEAD
     # The share of a full segment has a pack of its own. Smaller ones mostly share their blocks.
     is_alone = (sizes == sizes.max(initial=0)) & (costs > block_bytes // 2)
     costs[is_alone] = in_blocks(costs[is_alone], block_bytes)
-    costs[:whole_count] = in_blocks(whole_pack_bytes(sizes[:whole_count]), block_bytes)
     is_pinned = are_in(pinned, prefixes)
     costs[is_pinned] = data_bytes[is_pinned] = 0
+    tier_bytes = sizes[:whole_count] * ~is_pinned[:whole_count]
+    tier_costs = in_blocks(whole_pack_bytes(tier_bytes), block_bytes) * ~is_pinned[:whole_count]
+    if (least := ranked.summary.least_whole_bytes) >= 0 and whole_count < offered:
+        # Other sites' rounds need all the shares, so the whole tier gives way first.
+        spare = space.minus(Cost(data_bytes[:offered].sum(), costs[:offered].sum()))
+        more = tier_bytes - data_bytes[:whole_count], tier_costs - costs[:whole_count]
+        whole_count = min(whole_count, max(count_within(*more, spare), count_fitting(sizes, least)))
+    data_bytes[:whole_count], costs[:whole_count] = (
+        tier_bytes[:whole_count],
+        tier_costs[:whole_count],
+    )
     count = count_within(data_bytes[:offered], costs[:offered], space)
     whole, shares = ~is_pinned, ~is_pinned
     whole[min(count, whole_count) :] = shares[:whole_count] = shares[count:] = False
-    return Target(prefixes, whole, shares, data_bytes, count, offered)
+    return Target(prefixes, whole, shares, data_bytes, count, offered, whole_count)
 
 
 def count_within(data_bytes: Sizes, disk_bytes: Sizes, space: Cost) -> int:

@@ -2,7 +2,8 @@
 
 A demand is a matrix of F packets. Demands may differ in width: an X_T is as long as its longest
 packet, and shorter ones count as padded with zeros. A round's bytes (`stream`) are the X_T that
-are sent, longest first and otherwise in order of label.
+are sent, longest first and otherwise in order of label. A round may name columns whose X_T come
+ahead of others of their length, so that those clients are done early.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -55,6 +56,11 @@ class Engine:
         self.interference = lru_cache(_CLIENTS_KEPT)(self._interference)
         self.code = lru_cache(_CODES_KEPT)(self._code)
 
+    @property
+    def covers_segment(self) -> bool:
+        """Whether each packet is in the share of some column."""
+        return bool((self.array.cells == STAR).any(axis=1).all())
+
     def _cached(self, client: int) -> Rows:
         return np.flatnonzero(self.array.cells[:, client] == STAR)
 
@@ -77,8 +83,10 @@ class Engine:
             pairs.append((rows[positions], positions))
         return pairs
 
-    def _code(self, demands: Demands, widths: tuple[int, ...]) -> "Code":
-        return Code(self, demands, widths)
+    def _code(
+        self, demands: Demands, widths: tuple[int, ...], first: tuple[int, ...] = ()
+    ) -> "Code":
+        return Code(self, demands, widths, first)
 
 
 class Code:
@@ -87,7 +95,9 @@ class Code:
     `RoundCode` encodes and decodes through it. `widths[d]` is demand d's packet size in bytes.
     """
 
-    def __init__(self, engine: Engine, demands: Demands, widths: Sequence[int]) -> None:
+    def __init__(
+        self, engine: Engine, demands: Demands, widths: Sequence[int], first: Sequence[int] = ()
+    ) -> None:
         self._engine = engine
         self._demands = demands
         self._widths = widths
@@ -101,7 +111,11 @@ class Code:
             for client in self._clients[demand]:
                 length[engine.labels(client)] = widths[demand]
         length[repeats.omitted(engine.array, demands)] = 0
-        sent = np.argsort(-length, kind="stable")[: np.count_nonzero(length)]
+        places = np.full(len(length), len(first))
+        for place, client in reversed(list(enumerate(first))):
+            places[engine.labels(client)] = place
+        order = np.argsort(places - length * (len(first) + 1), kind="stable")
+        sent = order[length[order] > 0]
         self._sent = sent
         self._slot = np.full(len(length), -1, np.intp)
         self._slot[sent] = np.arange(len(sent))

@@ -67,13 +67,21 @@ class RoundCode:
     """
 
     def __init__(
-        self, engine: Engine, segments: Sequence[Segment], demands: Sequence[Demand]
+        self,
+        engine: Engine,
+        segments: Sequence[Segment],
+        demands: Sequence[Demand],
+        first: Sequence[int] = (),
     ) -> None:
+        """The X_T of the columns in `first` lead the stream, in that order."""
+        self.first = tuple(first)
         self.segments = tuple(segments)
         self.demands = {demand.column: demand for demand in demands}
         self._engine = engine
         self._packet = [packet_bytes(segment.size, engine.F) for segment in segments]
         check_layout(engine, segments, demands)
+        if len(first) > len(demands) or not self.demands.keys() >= set(first):
+            raise ProtocolError("A round begins with a client that it does not have.")
 
         numbers: dict[tuple[int, ...], int] = {}
         vector: list[int | None] = [None] * engine.array.K
@@ -86,7 +94,7 @@ class RoundCode:
             for i in demand.segments:
                 requesters.setdefault(i, []).append(None if i in uncached else demand.column)
         self._bundles = list(numbers)
-        self._code = engine.code(tuple(vector), tuple(map(self._width, self._bundles)))
+        self._code = engine.code(tuple(vector), tuple(map(self._width, self._bundles)), self.first)
         self.size = self._code.size
         self.packets = self._code.packets
 
@@ -250,7 +258,10 @@ def _lacked_by(engine: Engine, columns: _Requesters) -> Rows:
 
 
 def plan_round(
-    engine: Engine, bundles: Mapping[int, Sequence[Segment]], holders: Callable[[bytes], int]
+    engine: Engine,
+    bundles: Mapping[int, Sequence[Segment]],
+    holders: Callable[[bytes], int],
+    first: Sequence[int] = (),
 ) -> RoundCode:
     """The cheapest round that gives each client its bundle of segments.
 
@@ -275,7 +286,7 @@ def plan_round(
     mixed = [demand._replace(coded=demand.column in coded) for demand in plain]
     # The first wins a tie. A segment of one packet goes out uncoded without being copied.
     order = (plain, mixed) if engine.F == 1 else (mixed, plain)
-    candidates = (RoundCode(engine, list(numbers), demands) for demands in order)
+    candidates = (RoundCode(engine, list(numbers), demands, first) for demands in order)
     return min(candidates, key=lambda code: code.size)
 
 

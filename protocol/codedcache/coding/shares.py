@@ -4,7 +4,7 @@ The stream holds, segment by segment, the rows that any of that segment's client
 can't check a share against the segment's id, so the announcement brings a hash of its shares.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from functools import lru_cache, partial
 
 import numpy as np
@@ -81,10 +81,10 @@ class ShareCode:
             )
         return shares
 
-    def check(self, column: int, stream: Buffer) -> bytes:
-        """The hash that is announced to that column, by which it verifies its shares."""
-        ids = (segment.id for segment in self.segments_for(column))
-        return check_of(zip(ids, self.decode(column, stream), strict=True))
+    def check(self, column: int, stream: Buffer, others: Container[Segment] = ()) -> bytes:
+        """The hash by which a client of that column verifies its shares, without the `others`."""
+        pairs = zip(self.segments_for(column), self.decode(column, stream), strict=True)
+        return check_of((segment.id, share) for segment, share in pairs if segment not in others)
 
     def _rows(self, i: int) -> Rows:
         """The numbers of the packets that are sent of segment i, which are rows of the array."""

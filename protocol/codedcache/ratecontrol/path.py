@@ -94,6 +94,10 @@ class Path:
         """The round trip with the present queue."""
         return min(self.credible_round_trip + self.queue, _LONGEST_TRIP)
 
+    def resume(self, sequence: int, now: float) -> None:
+        """The receiver was told to send no reports, and owes them again from this datagram on."""
+        self.seen, self.heard_at, self.latest, self._sample_start = sequence, now, None, None
+
     def on_feedback(self, feedback: Feedback, log: SendLog, now: float) -> Sent | None:
         """Returns the datagram that `queue` now stands for, if the feedback times a new one."""
         if feedback.seen > log.sequence or any(len(pair) != 2 for pair in feedback.arrivals):

@@ -3,7 +3,7 @@
 A client's bundle is one full segment, or several small ones that together take no more space.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from itertools import chain
 from typing import TypeVar
 
@@ -12,16 +12,16 @@ from codedcache.wire.messages import MAX_ROUND_SEGMENTS
 
 Client = TypeVar("Client")
 
-_MOST_SEGMENTS = 1024
+MOST_SEGMENTS = 1024
 """The most segments in one bundle, which bounds the time to decode a round of tiny files."""
 
 
 def next_bundle(
-    segments: Iterable[Segment], F: int, segment_bytes: int, most: int = _MOST_SEGMENTS
+    segments: Iterable[Segment], F: int, segment_bytes: int, most: int = MOST_SEGMENTS
 ) -> list[Segment]:
     """As many of the first segments as fit one bundle."""
     bundle: dict[Segment, None] = {}
-    free_bytes = segment_bytes // F  # In each packet of the bundle.
+    free_bytes = packet_bytes(segment_bytes, F)  # In each packet of the bundle.
     for segment in segments:
         if segment not in bundle:
             free_bytes -= packet_bytes(segment.size, F)
@@ -29,24 +29,6 @@ def next_bundle(
                 break
             bundle[segment] = None
     return list(bundle)
-
-
-def common_bundles(
-    pending: Mapping[Client, Collection[Segment]],
-    F: int,
-    segment_bytes: int,
-    unasked: Callable[[Client], int] = lambda _: 0,
-) -> dict[Client, list[Segment]]:
-    """For placement: the next segments of the client with the least left, for all who lack them.
-
-    A latecomer thus joins in, and what it missed is sent when the others are done. `unasked`
-    counts the segments that a client lacks beyond those that are pending.
-    """
-    most = min(_MOST_SEGMENTS, MAX_ROUND_SEGMENTS // len(pending))
-    shortest = pending[min(pending, key=lambda client: len(pending[client]) + unasked(client))]
-    chosen = next_bundle(shortest, F, segment_bytes, most)
-    bundles = {client: [s for s in chosen if s in wanted] for client, wanted in pending.items()}
-    return {client: bundle for client, bundle in bundles.items() if bundle}
 
 
 def next_bundles(
@@ -57,7 +39,7 @@ def next_bundles(
     Clients with the least left choose first, and the others take the same segments if they
     want them too. That lines a latecomer up with whoever is already fetching its file.
     """
-    most = min(_MOST_SEGMENTS, MAX_ROUND_SEGMENTS // max(1, len(pending)))
+    most = min(MOST_SEGMENTS, MAX_ROUND_SEGMENTS // max(1, len(pending)))
     chosen: dict[Segment, None] = {}
     bundles = {}
     for client in sorted(pending, key=lambda client: len(pending[client])):

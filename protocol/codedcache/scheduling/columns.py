@@ -7,7 +7,7 @@ get the same segments.
 """
 
 from collections import Counter
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -15,12 +15,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from codedcache.coding.engine import Engine
+from codedcache.scheduling.request import Kind, Request
 from codedcache.schemes.array import STAR
+from codedcache.wire.levels import Since
 
 Assignment = dict[int, int]
 """The column that each request takes, by the request's id."""
 _ASSIGNMENTS_KEPT = 4
 """Consecutive rounds mostly have the same clients, so the last few results are kept."""
+_MOST_URGENT = 10
+"""The X_T of this many columns are most of a round, so the order of the rest hardly matters."""
 
 
 class Participant(NamedTuple):
@@ -34,11 +38,24 @@ def column_of(client: int, K: int) -> int:
     return client % K
 
 
+def most_urgent(requests: Iterable[Request], columns: Assignment) -> list[int]:
+    """The columns to put first in a fleet's round, given its requests with the most urgent first.
+
+    A player that waits to begin then has its segment a third of the way through the round. It is
+    empty if one of the clients knows no such order, or if none of them is a viewer.
+    """
+    seated = [request for request in requests if request.id in columns]
+    if any(request.level < Since.URGENT_FIRST for request in seated):
+        return []
+    viewers = (columns[request.id] for request in seated if request.kind is Kind.VIEW)
+    return list(dict.fromkeys(viewers))[:_MOST_URGENT]
+
+
 class ColumnAssigner:
     """Knows which columns of an array are twins. The encoder asks it before every round."""
 
     def __init__(self, engine: Engine) -> None:
-        self.K = engine.array.K
+        self.K, self.F = engine.array.K, engine.F
         self._engine = engine
         by_stars: dict[bytes, list[int]] = {}
         for column, stars in enumerate(np.packbits(engine.array.cells.T == STAR, axis=1)):
@@ -61,6 +78,10 @@ class ColumnAssigner:
         packed = dict(zip(order, columns, strict=True))
         dense = {request: packed[leader] for request, leader in leaders.items()}
         return [plain] if dense == plain else [plain, dense]
+
+    def twins(self, column: int) -> tuple[int, ...]:
+        """All the columns that hold the same share as this one, itself included."""
+        return self._twins[column]
 
     def cheapest_addition(self, taken: Collection[int], free: Collection[int]) -> int:
         """The free id that adds the fewest X_T to a round with the taken ids."""

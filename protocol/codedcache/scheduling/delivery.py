@@ -11,6 +11,9 @@ from codedcache.segments import Segment
 
 ORDER_SECONDS = 10.0
 """Machines that got an order together wait this long for one that is slow to ask."""
+_START_PLACE_SECONDS = 1.5
+"""A start may wait longer for a round to begin, but is then served as if due within this time.
+Other deadlines have seconds to spare, and its viewer looks at an empty screen."""
 _TCP_URGENT_SECONDS = 10.0
 """A viewer on TCP has the link ahead of placement once a deadline is this near. That is time for
 a segment over a satellite link, where TCP starts slowly."""
@@ -31,11 +34,12 @@ class DeliveryPolicy(Policy):
         self._expected: set[int] = set()  # Clients that have an order, and have not asked yet.
         self._fetching = False  # The fetches have stopped waiting.
         self._had_viewers = False
+        self._viewers = 0  # How many of the requests are viewers'.
         self._chosen: list[Request] = []  # The requests of the round that is being encoded.
 
     @property
     def has_viewers(self) -> bool:
-        return any(request.kind is Kind.VIEW for request in self.requests.values())
+        return self._viewers > 0
 
     @property
     def is_fetching(self) -> bool:
@@ -55,6 +59,7 @@ class DeliveryPolicy(Policy):
 
     def add(self, request: Request, now: float) -> None:
         super().add(request, now)
+        self._viewers += request.kind is Kind.VIEW
         if request.kind is Kind.FETCH:
             self._expected.discard(request.client)
             if not self._fetching:
@@ -66,7 +71,8 @@ class DeliveryPolicy(Policy):
         """A fetch that finishes while the others wait, as it lacked nothing, still counts as one
         that has asked. One that breaks off does not."""
         super().remove(request, finished)
-        others = (each.client for each in self.of_kind(Kind.FETCH))
+        self._viewers -= request.kind is Kind.VIEW
+        others = (each.client for each in self.requests.values() if each.kind is Kind.FETCH)
         if request.kind is Kind.FETCH and not finished and request.client not in others:
             self.gathered.pop(request.client, None)
 
@@ -83,7 +89,11 @@ class DeliveryPolicy(Policy):
 
     def start_deadline(self, request: Request, segment: Segment, now: float) -> float:
         """The deadline for a segment that a player waits for before it begins."""
-        return now + self._chooser.start_delay(request, segment, len(self.of_kind(Kind.VIEW)))
+        delay = self._chooser.start_delay(request, segment, self._viewers)
+        deadline = now + min(delay, _START_PLACE_SECONDS)
+        if delay and (segment in request.pending or segment not in request.deadlines):
+            request.starts[segment] = deadline, now + delay
+        return deadline
 
     def has_urgent_tcp(self, now: float) -> bool:
         """Whether a viewer that is served over TCP will soon need a segment."""
@@ -99,7 +109,7 @@ class DeliveryPolicy(Policy):
 
         A start returns True once even if its clients have all left, so that it is reported.
         """
-        viewing, has_fetches = self.has_viewers, bool(self.of_kind(Kind.FETCH))
+        viewing, has_fetches = self.has_viewers, len(self.requests) > self._viewers
         # Fetches that have been sharing the viewers' rounds go on when the last viewer leaves.
         viewers_left = self._had_viewers and not viewing and has_fetches
         self._had_viewers = viewing

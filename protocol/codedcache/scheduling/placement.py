@@ -5,17 +5,23 @@ from itertools import islice
 from math import inf
 from statistics import median_high
 
-from codedcache.scheduling.bundles import common_bundles
+from codedcache.scheduling.bundles import MOST_SEGMENTS, next_bundle
 from codedcache.scheduling.policy import Bundles, Load, Policy, RoundLimits
 from codedcache.scheduling.request import Kind, Request
 from codedcache.scheduling.routes import Routes
 from codedcache.segments import Segment
+from codedcache.wire.levels import Since
+from codedcache.wire.messages import MAX_PLACEMENT_BYTES, MAX_ROUND_SEGMENTS
 
 WATCHER_SECONDS = 3.0
 """Watchers all hear of a change at one moment, so after this long without a new one, none is
 still to come."""
 _FAR_SLOWER = 2
 """A client whose rate limit is this many times below the median would hold the others back."""
+_MANY_REQUESTS = 32
+"""Among more than this, all are placed by multicast, since finding the lone ones takes too long."""
+_ROUND_BYTES_A_CLIENT = 16 << 10
+"""A round costs each of its clients about 0.6 kB of messages, which this keeps under 4% of it."""
 
 
 class PlacementPolicy(Policy):
@@ -27,16 +33,20 @@ class PlacementPolicy(Policy):
         super().__init__(routes)
         self.starts_at = inf
         self.beside_viewers = False  # The link is in use, and placement gets what is left of it.
+        self.watchers = limits.K  # When this many have asked, no other is waited for.
         self._limits = limits
+        # By client, until when the others wait for a box that has all its whole segments.
+        self._turning_to_shares: dict[int, float] = {}
         self._next_round_at = -inf
         self._min_clients = min_clients
         self._max_wait = max_wait
 
     def add(self, request: Request, now: float) -> None:
         super().add(request, now)
+        self._turning_to_shares.pop(request.client, None)
         if self.starts_at > now:
             wait = WATCHER_SECONDS if request.skips_max_wait else self._max_wait
-            enough = self._limits.K if request.skips_max_wait else self._min_clients
+            enough = self.watchers if request.skips_max_wait else self._min_clients
             self.starts_at = now if len(self.requests) >= enough else now + wait
 
     def remove(self, request: Request, finished: bool) -> None:
@@ -55,11 +65,12 @@ class PlacementPolicy(Policy):
         able = [request for request in requests if _FAR_SLOWER * request.rate_limit >= usual]
 
         def overlaps_another(request: Request) -> bool:
-            others = (x.pending.keys() for x in able if x is not request and x.kind is request.kind)
+            others = (x.pending.keys() for x in able if x is not request and self._mix(x, request))
             return not all(map(request.pending.keys().isdisjoint, others))
 
+        all_join = self.beside_viewers or len(able) > _MANY_REQUESTS or self._turning_to_shares
         return set(requests) - {
-            r for r in able if self.beside_viewers or r.backlog.rounds or overlaps_another(r)
+            r for r in able if all_join or r.backlog.rounds or overlaps_another(r)
         }
 
     def common_with(self, request: Request, most: int) -> list[Segment]:
@@ -71,12 +82,16 @@ class PlacementPolicy(Policy):
         others = [
             other
             for other in self.requests.values()
-            if other.kind is request.kind
+            if self._mix(other, request)
             and other.pending
             and other.buffer_bytes
             and _FAR_SLOWER * other.rate_limit >= request.rate_limit
         ]
-        first = min(others, key=lambda other: len(other.pending) + other.unasked, default=request)
+        first = min(
+            others,
+            key=lambda x: (x.kind is not Kind.PLACE_WHOLE, len(x.pending) + x.unasked),
+            default=request,
+        )
         return [each for each in islice(first.pending, most) if each not in request.undelivered]
 
     def multicast_rate_limit(self) -> float:
@@ -91,14 +106,40 @@ class PlacementPolicy(Policy):
     def tcp_fraction(self, share: float) -> float:
         return share
 
+    def _mix(self, one: Request, other: Request) -> bool:
+        """Whether the two can be placed in one round."""
+        return one.kind is other.kind or self._limits.shares_cover_segment
+
     def _choose(self, waiting: list[Request], load: Load, now: float) -> Bundles:
-        """A round has one kind of request. Whole segments go first, since they rank higher."""
+        """Whole segments go first, since they rank higher.
+
+        A box with a smaller whole tier takes its shares from the same rounds. So the others wait
+        for a box while it turns from the one to the other.
+        """
         if self.beside_viewers and now < self._next_round_at:
             return {}
-        _, F, segment_bytes = self._limits
-        alike = [request for request in waiting if request.kind is Kind.PLACE_WHOLE] or waiting
-        pending = {request: request.pending for request in alike}
-        bundles = common_bundles(pending, F, segment_bytes, lambda request: request.unasked)
+        turning = self._turning_to_shares = {
+            client: until for client, until in self._turning_to_shares.items() if until > now
+        }
+        whole = [request for request in waiting if request.kind is Kind.PLACE_WHOLE]
+        if turning:
+            return {}
+        bundles = self._common_bundles(whole or waiting, waiting)
         size = max(sum(segment.size for segment in bundle) for bundle in bundles.values())
+        done = [r for r in whole if len(bundles.get(r, ())) == len(r.pending) + r.unasked]
+        if self._limits.shares_cover_segment and len(done) < len(waiting):
+            until = now + WATCHER_SECONDS + (size + load.unsent_placement_bytes) / load.rate
+            turning.update((request.client, until) for request in done)
         self._next_round_at = now + size / min(request.rate_limit for request in waiting)
         return bundles
+
+    def _common_bundles(self, leading: list[Request], waiting: list[Request]) -> Bundles:
+        """The next segments of the leading request with the least left, for all who lack them."""
+        K, F, width, *_ = self._limits
+        if all(request.level >= Since.WIDE_PLACEMENT for request in waiting):
+            width = max(width, min(_ROUND_BYTES_A_CLIENT * len(waiting), MAX_PLACEMENT_BYTES))
+        first = min(leading, key=lambda request: len(request.pending) + request.unasked)
+        chosen = next_bundle(first.pending, F, width, min(MOST_SEGMENTS, MAX_ROUND_SEGMENTS // K))
+        able = (r for r in (*leading, *waiting) if self._mix(r, first))
+        bundles = {r: [each for each in chosen if each in r.pending] for r in dict.fromkeys(able)}
+        return {request: bundle for request, bundle in bundles.items() if bundle}

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from math import inf
 from typing import NamedTuple
 
-from codedcache.scheduling.request import Request
+from codedcache.scheduling.request import Kind, Request
 from codedcache.scheduling.routes import Routes
 from codedcache.segments import Segment
 
@@ -19,6 +19,7 @@ class RoundLimits(NamedTuple):
     K: int
     F: int
     segment_bytes: int
+    shares_cover_segment: bool = False  # Each packet is in the share of some column.
 
 
 class Load(NamedTuple):
@@ -35,6 +36,7 @@ class Policy(ABC):
 
     def __init__(self, routes: Routes) -> None:
         self.requests: dict[int, Request] = {}  # By id.
+        self.waits_for_viewers = True  # Otherwise rounds go on without one that is behind.
         self._routes = routes
 
     def add(self, request: Request, now: float) -> None:
@@ -54,9 +56,11 @@ class Policy(ABC):
     def next_round(self, load: Load, now: float) -> Bundles:
         """Empty if no round is due, or if a client has too many rounds left to decode."""
         waiting = [request for request in self.receiving() if request.pending]
-        if not waiting or any(request.backlog.full for request in waiting):
+        behind = {request for request in waiting if request.backlog.full}
+        if any(self.waits_for_viewers or x.kind is not Kind.VIEW for x in behind):
             return {}
-        return self._choose(waiting, load, now)
+        able = [request for request in waiting if request not in behind]
+        return self._choose(able, load, now) if able else {}
 
     def on_round(self, number: int, size: int, served: Mapping[Request, list[Segment]]) -> None:
         """A round of `size` bytes has been announced to those requests."""

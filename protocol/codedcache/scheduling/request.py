@@ -54,10 +54,13 @@ class Request:
     undelivered: set[Segment] = field(default_factory=set)
     # Of all that a viewer wants, sent or not. What a download wants has the deadline `inf`.
     deadlines: dict[Segment, float] = field(default_factory=dict)
+    # For a segment that a player waits for: its deadline, and the later time that it may wait for.
+    starts: dict[Segment, tuple[float, float]] = field(default_factory=dict)
     backlog: Backlog = field(default_factory=Backlog)
     unasked: int = 0  # Segments that a placing client lacks, and has yet to ask for.
     wanted_bytes: int = 0
     delivered_bytes: int = 0
+    changes: int = 0  # It grows whenever `pending` or a deadline changes.
     rounds_missed: int = 0  # Rounds in a row that it was chosen for, but that had no column free.
     served_at: float = -inf  # When it was last chosen for a round with its most important segment.
 
@@ -74,7 +77,14 @@ class Request:
             return inf
         return self.deadlines.get(next(iter(self.pending)), -inf)
 
+    def needed_at(self, segment: Segment) -> float:
+        """The deadline, or a later time if that only gives a start its place in the queue."""
+        deadline = self.deadlines[segment]
+        start = self.starts.get(segment) if self.starts else None
+        return start[1] if start and start[0] == deadline else deadline
+
     def add(self, segments: Iterable[Segment]) -> None:
+        self.changes += 1
         for segment in segments:
             self.pending[segment] = None
             if segment not in self.undelivered:
@@ -90,6 +100,7 @@ class Request:
         for segment in segments:
             self.pending.pop(segment, None)
             self.undecodable.pop(segment, None)
+            self.starts.pop(segment, None)
         self._refill()
 
     def withdraw(self, segments: Sequence[Segment]) -> None:
@@ -133,9 +144,11 @@ class Request:
             self._sort_by_deadline()
 
     def _refill(self) -> None:
+        self.changes += 1
         while self.deferred and len(self.pending) < _MOST_PENDING:
             self.add(self.deferred.popleft()())
 
     def _sort_by_deadline(self) -> None:
+        self.changes += 1
         wanted = (segment for segment in self.pending if segment in self.deadlines)
         self.pending = OrderedDict.fromkeys(sorted(wanted, key=self.deadlines.__getitem__))

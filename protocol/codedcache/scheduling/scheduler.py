@@ -6,6 +6,7 @@ from enum import Enum, auto
 from codedcache.scheduling.backlog import laggards
 from codedcache.scheduling.deadlines import RoundChooser
 from codedcache.scheduling.delivery import DeliveryPolicy
+from codedcache.scheduling.fleet import FleetChooser, FleetLayout
 from codedcache.scheduling.placement import PlacementPolicy
 from codedcache.scheduling.policy import Bundles, Load, Policy, RoundLimits
 from codedcache.scheduling.request import Request
@@ -37,19 +38,24 @@ class Scheduler:
         min_clients: int,
         max_wait: float,
         holds: Callable[[int, bytes], bool],
-        many_viewers: bool = False,
+        fleet: FleetLayout | None = None,
     ) -> None:
         """`holds` says whether a client has its share of the segment with that id.
 
-        `many_viewers` says that each client is a box with many people behind it.
+        `fleet` is given if each client is a box with many people behind it.
         """
         self.routes = Routes()
-        chooser = RoundChooser(limits, holds, many_viewers)
+        self.is_fleet = bool(fleet)
+        chooser = FleetChooser(limits, holds, fleet) if fleet else RoundChooser(limits, holds)
         self.delivery = DeliveryPolicy(chooser, self.routes, min_clients, max_wait)
+        self.delivery.waits_for_viewers = not self.is_fleet
         self.placement = PlacementPolicy(limits, self.routes, min_clients, max_wait)
         self.phase = Phase.IDLE
         self.active: tuple[Policy, ...] = ()  # Those that may use the link, in order of priority.
         self._last_round_bytes = 0
+
+    def __len__(self) -> int:
+        return len(self.delivery.requests) + len(self.placement.requests)
 
     def __contains__(self, request: Request) -> bool:
         return request.id in self.policy_of(request).requests

@@ -18,10 +18,11 @@ from typing import cast
 
 from codedcache.errors import CodedCacheError, Disconnected, ProtocolError
 from codedcache.wire import frames
-from codedcache.wire.messages import Message
+from codedcache.wire.messages import Message, Ping
 
 SILENCE_SECONDS = 12
-"""A peer that sends nothing for this long is dropped. An idle one sends a heartbeat each second."""
+"""A peer that sends nothing for this long is dropped. An idle one sends a heartbeat each second.
+Where both sides have agreed on a longer interval, this counts from when something was due."""
 STUCK_SECONDS = 60
 """A peer that reads nothing for this long is dropped. A slow disk holds a peer up for less."""
 _UNSENT_BYTES = 16 << 20
@@ -96,7 +97,9 @@ class Channel(asyncio.Protocol):
         self._stuck_ticks = 0
         self._accepted_bytes = 0  # What the kernel had taken for sending at the last tick.
         self._largest_frame = 0
-        self._sent_since_tick = False
+        self._heartbeat_ticks = 1
+        self._ticks_since_sent = 0
+        self._owes_answer = False
 
     @property
     def socket(self) -> socket.socket:
@@ -104,8 +107,20 @@ class Channel(asyncio.Protocol):
 
     @property
     def silence(self) -> int:
-        """For how many seconds nothing has arrived, not even a heartbeat."""
-        return self._silent_ticks
+        """For how many seconds nothing has arrived although something was due."""
+        return max(0, self._silent_ticks)
+
+    def slow_heartbeats(self, seconds: int) -> None:
+        """From now on each side sends a heartbeat this seldom, and after each message that it gets.
+
+        So a dead link shows as soon as ever to a side that has sent something.
+        """
+        self._heartbeat_ticks = seconds
+
+    def ping(self) -> None:
+        """Makes a sign of life due, if none is."""
+        if self._silent_ticks < 0:
+            self.send(Ping())
 
     async def certificate(self) -> bytes:
         """Waits for the handshake, and returns the peer's certificate."""
@@ -122,6 +137,7 @@ class Channel(asyncio.Protocol):
         if self._transport.get_write_buffer_size() > _UNSENT_BYTES + self._largest_frame:
             self._fail(Disconnected("the other side does not read"))
         frame = frames.pack(message)
+        self._silent_ticks = max(0, self._silent_ticks)
         self._largest_frame = max(self._largest_frame, len(frame))
         return self._write(frame)
 
@@ -167,7 +183,7 @@ class Channel(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if self.is_closed:
             return
-        self._silent_ticks = 0
+        self._silent_ticks = 1 - self._heartbeat_ticks
         self.received_bytes += len(data)
         try:
             if self.received_bytes > self._max_received_bytes:
@@ -175,7 +191,10 @@ class Channel(asyncio.Protocol):
             self._incoming.write(data)
             ended = self._decrypt()
             for message, size in self.reader:
-                if self._unhandled or not self.shortcut(message):
+                self._owes_answer = True
+                if not isinstance(message, Ping) and (
+                    self._unhandled or not self.shortcut(message)
+                ):
                     self.post(message, size)
             if ended:
                 self._fail(Disconnected("the other side closed it"))
@@ -221,7 +240,7 @@ class Channel(asyncio.Protocol):
                 break
             self._tls.write(view[at : at + _CHUNK_BYTES])
             self._flush()
-        self._sent_since_tick = True
+        self._ticks_since_sent, self._owes_answer = 0, False
         return self.sent_bytes - before
 
     def _flush(self) -> None:
@@ -251,9 +270,13 @@ class Channel(asyncio.Protocol):
         if self._stuck_ticks > STUCK_SECONDS:
             self._fail(Disconnected("the other side does not read"))
             return
-        if self._secured and not self._sent_since_tick and self._writable.is_set():
+        is_awaited = (
+            self._owes_answer or self.reader.is_in_frame or not self._transport.is_reading()
+        )
+        is_due = self._ticks_since_sent >= (1 if is_awaited else self._heartbeat_ticks)
+        if self._secured and is_due and self._writable.is_set():
             self._write(frames.HEARTBEAT)
-        self._sent_since_tick = False
+        self._ticks_since_sent += 1
         self._timer = self._loop.call_later(1, self._tick)
 
     def _discard_unsent_on_close(self) -> None:

@@ -123,7 +123,8 @@ def _group(name: str, summary: str, commands: list[Callable[..., None]]) -> Any:
     )
     app.callback(help=summary, epilog=_EPILOG)(program)
     for command in commands:
-        app.command(epilog=_EPILOG)(_with_common_options(command))
+        title = command.__name__.removesuffix("_")  # `import` can't be a function's name.
+        app.command(title, epilog=_EPILOG)(_with_common_options(command))
     group: Any = typer.main.get_command(app)
     for built in group.commands.values():
         for parameter in built.params:

@@ -8,6 +8,9 @@ _USUAL_SECONDS = 0.018
 """The usual pause. It is under half of the sender's 40 ms queue, so feedback is still fresh."""
 _LONGEST_PAUSE = 0.06
 """The longest pause while the sender awaits no answer: a quarter of a quiet receiver's interval."""
+_WORTHWHILE_BYTES, _SLOW_STREAM_PAUSE = 512 << 10, 0.15
+"""A slow stream allows a pause of up to these seconds, until this many bytes have gathered. On a
+beam of 26 Mbit/s, that saves a box a sixth of its CPU."""
 _GROWTH_SECONDS = 0.0002
 """Pauses start at zero and grow by this much, since a new stream needs feedback at once."""
 _TICK = 0.001
@@ -37,6 +40,7 @@ class ReadPacer:
         self._read_at = now
         self._peak_rate = max(rate, _PEAK_DECAY * self._peak_rate, 1.0)
         self._usual_pause = min(self._usual_pause + _GROWTH_SECONDS, _USUAL_SECONDS)
-        until_report = min(bytes_until_report_is_due / self._peak_rate, _LONGEST_PAUSE)
+        longest = max(_LONGEST_PAUSE, min(_WORTHWHILE_BYTES / self._peak_rate, _SLOW_STREAM_PAUSE))
+        until_report = min(bytes_until_report_is_due / self._peak_rate, longest)
         pause = min(max(self._usual_pause, until_report), self._bytes_a_pause / self._peak_rate)
         return pause if pause >= _TICK else 0.0

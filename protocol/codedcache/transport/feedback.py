@@ -41,6 +41,7 @@ class FeedbackTimer:
     """Its methods take `seen`, one past the highest sequence number, and the count `received`."""
 
     def __init__(self, stream: Stream, window: int, clients: int) -> None:
+        self.is_wanted = stream.reports
         self.quiet = False  # Whether the last marker named this receiver as quiet.
         self.arrivals: deque[tuple[int, int]] = deque(maxlen=ARRIVALS)
         self._stream = stream.id
@@ -54,7 +55,7 @@ class FeedbackTimer:
     def is_due(self, seen: int, received: int, got_marker: bool, now: float) -> bool:
         new, waited = seen - self._seen, now - self._reported_at
         arrived = received - self._received
-        if not new:
+        if not new or not self.is_wanted:
             return False
         if (got_marker and new < _LONE_MARKER) or new - arrived > max(_URGENT_LOSS, arrived):
             return True
@@ -69,8 +70,8 @@ class FeedbackTimer:
         )
 
     def report(self, seen: int, received: int, now: float) -> list[Feedback]:
-        """Feedback, unless nothing is new."""
-        if seen == self._seen:
+        """Feedback, unless nothing is new or none is wanted."""
+        if seen == self._seen or not self.is_wanted:
             return []
         arrivals = tuple(self.arrivals)
         self.arrivals.clear()

@@ -25,6 +25,8 @@ class Gathered:
         self.recipes: list[tuple[int, ...]] = []  # A repair's index, then the pieces in its XOR.
         self.attempt = 0  # The latest pass that was announced. The first is 0.
         self.reported = -1  # The latest pass that this client has answered.
+        self.may_end_early = False  # It need not wait for the end of the first pass.
+        self._last_needed = self.needed.rfind(1)
         self._sealed_count = 0
         self._repairs: dict[int, bytes] = {}
 
@@ -68,8 +70,14 @@ class Gathered:
 
     @property
     def bytes_to_come(self) -> int:
-        """The bytes of the round that follow the last piece that has arrived."""
-        return (len(self.present) - 1 - self.present.rfind(1)) * self.piece_bytes
+        """The bytes of the round that this client awaits after the last piece that has come."""
+        last = self._last_needed if self.may_end_early else len(self.present) - 1
+        return max(0, last - self.present.rfind(1)) * self.piece_bytes
+
+    @property
+    def has_enough_early(self) -> bool:
+        has_last = self.may_end_early and self.reported < 0 and self.present[self._last_needed]
+        return bool(has_last) and not self.needs().any()
 
     def lacks(self) -> NDArray[np.bool_]:
         return ~np.frombuffer(self.present, bool)

@@ -2,7 +2,8 @@
 
 A client keeps every piece of its rounds, also those it does not need: they unlock repairs. Most
 of those stay sealed until a repair is due. It reports what a round lacks only when a marker says
-that the pass is over.
+that the pass is over, but in a round that puts urgent columns first it may be done before that.
+ Datagrams of other rounds stay sealed for good, but for the last of each run.
 """
 
 from collections import deque
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from codedcache.errors import ProtocolError
+from codedcache.segments import Buffer
 from codedcache.transport import datagram
 from codedcache.transport.datagram import (
     INDEX_BITS,
@@ -24,7 +26,7 @@ from codedcache.transport.datagram import (
 from codedcache.transport.feedback import FeedbackTimer
 from codedcache.transport.gathered import Gathered
 from codedcache.transport.repair import MAX_GROUP
-from codedcache.wire.messages import Message, Missing, Repair, Round, Stream
+from codedcache.wire.messages import Message, Missing, Repair, Reporting, Round, Stream
 
 _REORDER = 8192
 """A datagram this many sequence numbers behind the newest may be dropped like a replay."""
@@ -52,16 +54,18 @@ class Receiver:
         self.complete: list[Gathered] = []
         self.received = 0
         self.rejected = 0
+        self.quiet_slots = 0  # As of the last marker.
         self._stream = stream
         self._opener = datagram.Opener(stream.id, stream.key)
         self._feedback = FeedbackTimer(stream, window, clients)
         self._seen = stream.since
         self._gaps: set[int] = set()  # Sequence numbers before `_seen` that may yet arrive.
         self._rounds: dict[int, Gathered] = {}  # By the low bits of their numbers.
-        self._early: deque[tuple[int, bytes, int]] = deque()  # Position, pieces, their count.
+        self._early: deque[tuple[int, bytes, int]] = deque()  # Position, sealed run, its length.
         self._early_bytes = 0
         self._ended_passes: dict[int, int] = {}  # By round, as of the last marker.
         self._got_marker = False
+        self._ends_early = False  # Its last round did, so the stream may go on without it.
         self._opens_all = False  # After a round that needed repair, no piece is left sealed.
 
     @property
@@ -71,24 +75,25 @@ class Receiver:
     @property
     def bytes_until_report_is_due(self) -> int:
         """How much more can arrive before the server waits for an answer from this client."""
-        if not self._feedback.quiet:
+        timer = self._feedback
+        if timer.is_wanted and not timer.quiet:
             return 0
-        return min((gathered.bytes_to_come for gathered in self._rounds.values()), default=0)
+        to_come = (gathered.bytes_to_come for gathered in self._rounds.values())
+        return min(to_come, default=0 if timer.is_wanted and not self._ends_early else _EARLY_BYTES)
 
     def on_round(self, announcement: Round, needed: NDArray[np.bool_]) -> None:
         gathered = Gathered(announcement.number, announcement.piece_bytes, needed)
         short = announcement.number & ROUND_MASK
         early, self._early, self._early_bytes = self._early, deque(), 0
-        for position, pieces, count in early:
+        for position, run, count in early:
             if position >> SEQUENCE_SHIFT < announcement.since:
                 continue
             if position >> INDEX_BITS & ROUND_MASK != short:
-                self._keep(position, pieces, count)
-            elif count == 1:
-                gathered.put(position & MARKER, pieces)
+                self._keep(position, run, count)
             else:
-                gathered.put_run(position & MARKER, pieces, b"\1" * count)
+                self._open_early(gathered, position, memoryview(run), count)
         self._rounds[short] = gathered
+        gathered.may_end_early = self._ends_early = bool(announcement.first)
         if not needed.any():
             self._report(gathered)
         self._answer_markers()
@@ -106,6 +111,10 @@ class Receiver:
             gathered.recipes += repair.recipes
             gathered.attempt = repair.attempt
             self._answer_markers()
+
+    def on_reporting(self, reporting: Reporting) -> None:
+        if reporting.stream == self._stream.id:
+            self._feedback.is_wanted = reporting.wanted
 
     def abandon(self) -> list[int]:
         """Forgets the unfinished rounds, and returns their numbers."""
@@ -131,6 +140,8 @@ class Receiver:
     def flush(self, now: float) -> None:
         """Call after a batch of datagrams. Answers markers, and gives feedback when it is due."""
         timer, got_marker, self._got_marker = self._feedback, self._got_marker, False
+        for gathered in [each for each in self._rounds.values() if each.has_enough_early]:
+            self._report(gathered)
         answered = got_marker and self._answer_markers()
         busy = timer.quiet and bool(self._rounds)  # Its feedback can wait for more datagrams.
         if (answered and not busy) or timer.is_due(self._seen, self.received, got_marker, now):
@@ -157,13 +168,15 @@ class Receiver:
             steps = steps[steps == np.arange(len(steps))]  # Early runs are kept without gaps.
         count, covered = len(steps), int(steps[-1]) + 1
         run, chosen = data[: count * size], b"\1" * count
-        if gathered and not self._opens_all:
+        if not gathered:
+            chosen = bytes(count - 1) + b"\1"
+        elif not self._opens_all:
             needed = np.frombuffer(gathered.needed, np.uint8, offset=index)
             chosen = needed.take(steps[:-1]).tobytes() + b"\1"
         if (pieces := self._opener.open_run(run, size, chosen)) is None:
             return _FORGED
         if not gathered:
-            self._keep(first, bytes(pieces), count)
+            self._keep(first, bytes(run), count)
         elif covered == count:
             gathered.put_run(index, pieces, chosen)
         else:
@@ -193,14 +206,21 @@ class Receiver:
             return
         self.received += 1
         if position & MARKER == MARKER:
-            self._ended_passes, quiet = datagram.unpack_marker(piece)
+            self._ended_passes, self.quiet_slots = datagram.unpack_marker(piece)
             slot = self._stream.slot
-            self._feedback.quiet = slot >= 0 and bool(quiet >> slot & 1)
+            self._feedback.quiet = slot >= 0 and bool(self.quiet_slots >> slot & 1)
             self._got_marker = True
         elif gathered := self._rounds.get(position >> INDEX_BITS & ROUND_MASK):
             gathered.put(position & MARKER, piece)
         else:
-            self._keep(position, piece, 1)
+            self._keep(position, bytes(frame), 1)
+
+    def _open_early(self, gathered: Gathered, position: int, run: memoryview, count: int) -> None:
+        size, every = len(run) // count, b"\1" * count
+        if count > 1 and (pieces := self._opener.open_run(run, size, every)) is not None:
+            gathered.put_run(position & MARKER, pieces, every)
+        else:
+            self._open_each(gathered, (run[at : at + size] for at in range(0, len(run), size)))
 
     def _advance(self, sequence: int) -> None:
         """Notes the newest datagram, and that those before it may yet come."""
@@ -216,15 +236,18 @@ class Receiver:
 
     def _unseal(self, gathered: Gathered) -> None:
         for frames in gathered.sealed:
-            for frame in frames.tolist():
-                if found := self._opener.open(frame):
-                    gathered.put(found[0] & MARKER, found[1])
-                else:
-                    self.rejected += 1
+            self._open_each(gathered, frames.tolist())
 
-    def _keep(self, position: int, pieces: bytes, count: int) -> None:
-        self._early.append((position, pieces, count))
-        self._early_bytes += len(pieces) + _ENTRY_BYTES
+    def _open_each(self, gathered: Gathered, frames: Iterable[Buffer]) -> None:
+        for frame in frames:
+            if found := self._opener.open(frame):
+                gathered.put(found[0] & MARKER, found[1])
+            else:
+                self.rejected += 1
+
+    def _keep(self, position: int, run: bytes, count: int) -> None:
+        self._early.append((position, run, count))
+        self._early_bytes += len(run) + _ENTRY_BYTES
         while self._early_bytes > _EARLY_BYTES:
             self._early_bytes -= len(self._early.popleft()[1]) + _ENTRY_BYTES
 

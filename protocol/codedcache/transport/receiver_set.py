@@ -3,9 +3,13 @@
 The stream follows every receiver that is on multicast, reports in time, and is not being tested for
 slowness. All of those limit it by their socket buffers, and the limiting receivers among them also
 by their links.
+
+In a fleet only a sample reports, so that feedback does not grow with the fleet. The others
+rest: they answer the markers of their own rounds, and are woken if those answers show heavy loss.
 """
 
-from itertools import count as numbers
+import heapq
+from itertools import islice
 from math import inf
 from typing import NamedTuple
 
@@ -26,6 +30,8 @@ reports often, beside the round trip. Further ahead, the model of its link would
 _TRIP_MARGIN = 1.25
 """Datagrams on their way take no space in a buffer, so the window is widened by this many round
 trips. The part over one allows for a rate that is rising."""
+_SAMPLE = 8
+"""The receivers that report in a fleet. Three of them set the rate, and the rest can take over."""
 _ALIKE = 1.5
 """Links within this factor count as one speed. It is more than the error of their models."""
 
@@ -43,9 +49,13 @@ class ReceiverSet:
     """
 
     def __init__(self, routes: Routes, controller: RateController, silence: SilenceLimit) -> None:
-        self.states: dict[int, ReceiverState] = {}  # By client, also while it is on TCP.
+        self.states: dict[int, ReceiverState] = {}  # Those that report, also while on TCP.
+        self.switched: list[tuple[int, bool]] = []  # Clients to be told to report, or to rest.
         self.moved: list[int] = []  # The clients moved to TCP that the Sender has yet to release.
         self.quiet_slots = 0  # A bit for each receiver that is told to report seldom.
+        self._resting: dict[int, ReceiverState] = {}  # They are all on multicast.
+        self._may_rest: set[int] = set()
+        self._free_slots: list[int] = []  # A heap of those that have been given back.
         self._routes = routes
         self._controller = controller
         self._log = SendLog()
@@ -56,29 +66,52 @@ class ReceiverSet:
         self._links: list[Bottleneck] = []  # Those of the limiting receivers.
         self._window_end = 0  # Every followed receiver has space up to this sequence number.
 
-    def add(self, client: int, window: int, now: float) -> int:
+    def add(self, client: int, window: int, now: float, may_rest: bool = False) -> int:
         """Returns the client's slot."""
         self.remove(client)
-        taken = {receiver.slot for receiver in self.states.values()}
-        slot = next(slot for slot in numbers() if slot not in taken)
-        path = Path(self._log.sequence, window, now)
-        self.states[client] = ReceiverState(path, self._new_link(now), slot)
+        in_use = len(self.states) + len(self._resting)
+        slot = heapq.heappop(self._free_slots) if self._free_slots else in_use
+        receiver = ReceiverState(Path(self._log.sequence, window, now), self._new_link(now), slot)
         self._routes.admit(client)
-        self._choose_followed(now)
+        if may_rest:
+            self._may_rest.add(client)
+        if may_rest and len(self.states) >= _SAMPLE:
+            self._resting[client] = receiver
+        else:
+            self.states[client] = receiver
+            self._choose_followed(now)
         return slot
 
     def remove(self, client: int) -> None:
-        if gone := self.states.pop(client, None):
-            self._followed = [receiver for receiver in self._followed if receiver is not gone]
-            self._links = [link for link in self._links if link is not gone.link]
-            self._links = self._links or self._updated_links(self._followed)
+        self._may_rest.discard(client)
+        if gone := self._resting.pop(client, None) or self._stop_following(client):
+            heapq.heappush(self._free_slots, gone.slot)
+
+    def wake(self, client: int, now: float) -> None:
+        """Has a resting receiver report. The one that has reported longest may then rest."""
+        if receiver := self._resting.pop(client, None):
+            receiver.path.resume(self._log.sequence, now)
+            receiver.link = self._new_link(now)
+            self.states[client] = receiver
+            self.switched.append((client, True))
+
+    def is_present(self, client: int) -> bool:
+        return client in self._resting or (
+            client in self.states and self._routes[client].on_multicast
+        )
 
     def present(self) -> dict[int, ReceiverState]:
-        """The receivers that are on multicast, by client."""
+        """The reporting receivers that are on multicast, by client."""
         return {k: each for k, each in self.states.items() if self._routes[k].on_multicast}
 
-    def is_overdue(self, client: int, now: float) -> bool:
-        """Whether a receiver has been silent for longer than the others should wait."""
+    def is_overdue(self, client: int, now: float, asked_at: float = inf) -> bool:
+        """Whether a receiver has been silent for longer than the others should wait.
+
+        A resting one owes only the answer to the marker that left at `asked_at`.
+        """
+        if client in self._resting:
+            trip = max((each.path.answer_seconds for each in self._followed), default=0)
+            return now - asked_at > trip + self._silence.wait_seconds
         return self.states[client].is_silent(self._silence.wait_seconds, self._log, now)
 
     def on_sent(self, count: int, size: int, now: float) -> None:
@@ -152,12 +185,41 @@ class ReceiverSet:
             if present[client].is_silent(self._silence.seconds, self._log, now):
                 self.move_to_tcp(client, Cause.SILENT, now)
         self._test_slow_receivers(now)
+        self._keep_sample(now)
         self._choose_followed(now)
 
     def move_to_tcp(self, client: int, cause: Cause, now: float) -> None:
         if self._routes.move_to_tcp(client, cause, now):
             self.moved.append(client)
-            self._choose_followed(now)
+            if client in self._resting:
+                self.wake(client, now)  # Only its feedback can bring it back.
+            else:
+                self._choose_followed(now)
+
+    def _stop_following(self, client: int) -> ReceiverState | None:
+        if gone := self.states.pop(client, None):
+            self._followed = [receiver for receiver in self._followed if receiver is not gone]
+            self._links = [link for link in self._links if link is not gone.link]
+            self._links = self._links or self._updated_links(self._followed)
+        return gone
+
+    def _keep_sample(self, now: float) -> None:
+        """Those whose links limit the stream, or are being tested, go on reporting."""
+        present = self.present()
+        for client in list(islice(self._resting, max(0, _SAMPLE - len(present)))):
+            self.wake(client, now)
+        spare = (
+            client
+            for client, receiver in present.items()
+            if client in self._may_rest
+            and receiver.path.latest
+            and receiver.link not in self._links
+            and client not in self._slow_test.tested
+        )
+        for client in list(islice(spare, max(0, len(present) - _SAMPLE))):
+            self._resting[client] = present[client]
+            self._stop_following(client)
+            self.switched.append((client, False))
 
     def _test_slow_receivers(self, now: float) -> None:
         test, present = self._slow_test, self.present()

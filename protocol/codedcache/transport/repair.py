@@ -33,6 +33,7 @@ def group_losses(lacks: Mapping[int, int], needs: Mapping[int, int]) -> list[lis
     window = (1 << _BLOCK) - 1
     for start in range(0, wanted.bit_length(), _BLOCK):
         block = [(lacks[c] >> start & window, needs[c] >> start & window) for c in needs]
+        block = [masks for masks in block if masks[1]]
         groups += [[start + i for i in g] for g in _group(wanted >> start & window, block)]
     return groups
 

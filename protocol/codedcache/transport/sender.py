@@ -16,7 +16,7 @@ from codedcache.transport.datagram import MARKER, MAX_RUN, OVERHEAD, Sealer
 from codedcache.transport.outgoing import OutgoingRound
 from codedcache.transport.receiver_set import LinkLimit, ReceiverSet
 from codedcache.transport.silence import SilenceLimit
-from codedcache.wire.messages import Feedback, Missing, Repair, Signed, Stream
+from codedcache.wire.messages import Feedback, Missing, Repair, Reporting, Signed, Stream
 
 _MAX_BATCH_BYTES = 65_000
 """A kernel takes a batch as one UDP datagram, which must stay under 64 KiB, and cuts it later."""
@@ -32,6 +32,8 @@ _UNANSWERED_FACTOR = 2
 """A receiver that reports but answers no marker moves to TCP after this many silence limits."""
 _IDLE_MARKER_SECONDS = 4.0
 """On an idle stream, markers for clients that hear nothing thin out to one in this long."""
+_HEAVY_LOSS = 0.05
+"""A resting receiver that misses more of a round may have a narrow link, and so must report."""
 _MAX_ATTEMPTS = 60
 """The most passes of one round. Even at a loss of 80%, a piece has got through by then."""
 _IDLE_SECONDS = 0.06
@@ -55,7 +57,7 @@ class Sender:
     """The server's end of one stream. It owns the key, the open rounds and their passes.
 
     A Transmission adds receivers and rounds, and passes on the receivers' messages. Its driver
-    calls `poll` until that gives None, then again at `deadline` or after any input. `take_repairs`
+    calls `poll` until that gives None, then again at `deadline` or after any input. `take_messages`
     gives the announcements that must go to single clients over TCP.
     """
 
@@ -127,12 +129,17 @@ class Sender:
     def move_to_tcp(self, client: int, cause: Cause, now: float) -> None:
         self._receivers.move_to_tcp(client, cause, now)
 
-    def add(self, client: int, window: int, now: float) -> Stream:
-        """Admits a client whose socket buffer holds `window` datagrams. Send it the result."""
+    def add(self, client: int, window: int, now: float, may_rest: bool = False) -> Stream:
+        """Admits a client whose socket buffer holds `window` datagrams. Send it the result.
+
+        `may_rest` says that it can be told to send no feedback.
+        """
         if not self._receivers.states:
             self._reviewed_at = now
-        slot = Signed(self._receivers.add(client, window, now))
-        return Stream(self._stream, self._key, self.sequence, slot)
+        slot = Signed(self._receivers.add(client, window, now, may_rest))
+        return Stream(
+            self._stream, self._key, self.sequence, slot, client in self._receivers.states
+        )
 
     def remove(self, client: int) -> None:
         self._receivers.remove(client)
@@ -146,7 +153,7 @@ class Sender:
         The pieces and repairs of a background round leave only while no other round has any.
         """
         size = self.datagram_bytes - OVERHEAD
-        if data and (waiting := self._receivers.present().keys() & clients):
+        if data and (waiting := set(filter(self._receivers.is_present, clients))):
             self._rounds[number] = OutgoingRound(number, data, size, waiting, background)
 
     def on_feedback(self, client: int, feedback: Feedback, now: float) -> None:
@@ -171,12 +178,15 @@ class Sender:
             self._receivers.move_to_tcp(client, Cause.SLOW_LINK, now)
         elif missing.attempt == round_.attempt and not round_.unsent:
             round_.reports[client] = lacks, needs
+            if not round_.attempt and lacks.bit_count() > _HEAVY_LOSS * round_.pieces:
+                self._receivers.wake(client, now)
         self._advance(round_)
 
-    def take_repairs(self) -> list[tuple[int, Repair]]:
+    def take_messages(self) -> list[tuple[int, Repair | Reporting]]:
         self._release_moved()
+        switched, self._receivers.switched = self._receivers.switched, []
         repairs, self._repairs = self._repairs, []
-        return repairs
+        return [*((k, Reporting(self._stream, wanted)) for k, wanted in switched), *repairs]
 
     def review(self, now: float) -> None:
         """Moves the clients that don't answer to TCP. `poll` does this too."""
@@ -193,7 +203,8 @@ class Sender:
                 for client in round_.unanswered:
                     self._receivers.move_to_tcp(client, Cause.SILENT, now)
             elif round_.reports and all(
-                self._receivers.is_overdue(client, now) for client in round_.unanswered
+                self._receivers.is_overdue(client, now, round_.ended_at)
+                for client in round_.unanswered
             ):  # A site in a fade must not hold up the repairs of the others.
                 self._repairs += round_.start_repair()
 
@@ -294,5 +305,5 @@ class Sender:
         """Ends the round, or starts a repair pass once every client has reported."""
         if not round_.waiting:
             del self._rounds[round_.number]
-        elif not round_.unanswered:
+        elif len(round_.reports) == len(round_.waiting):
             self._repairs += round_.start_repair()

@@ -1,6 +1,7 @@
 """One unbroken use of the link: its members, its rounds, and the division of its rate."""
 
 from collections.abc import Callable
+from functools import cache
 from math import inf
 from typing import NamedTuple
 
@@ -20,16 +21,24 @@ from codedcache.wire.levels import Since
 
 _REKEY_AFTER_DATAGRAMS = 1 << 31
 """Half of what the sequence numbers allow, so that no nonce can repeat under one key."""
+FEW_REQUESTS = 64
+"""Up to this many, looking at every request after each event takes no time to speak of."""
 _ENCODING_DECAY, _LONGEST_ENCODING = 0.85, 1.0
 """The next round is expected to take as long to encode as the slowest recent one, up to these
 seconds. That fades by this factor with each round, since a full one follows several short ones."""
+
+
+class ShareCheck(NamedTuple):
+    digest: bytes = b""
+    others: bytes = b""  # The short ids in the client's column that the digest leaves out.
 
 
 class EncodedRound(NamedTuple):
     code: RoundCode | ShareCode
     stream: memoryview
     columns: dict[int, int]  # By request id. A request that found no free column is left out.
-    checks: dict[int, bytes]  # By column, in a round of shares.
+    checks: dict[int, ShareCheck]  # By the id of each request that places shares.
+    share_code: ShareCode | None = None  # How those requests read the stream.
 
 
 class Transmission:
@@ -65,6 +74,7 @@ class Transmission:
         self._on_route = on_route
         self._rate_limit = max_rate  # The lower of the server's limit and the clients'.
         self._active: tuple[Policy, ...] = ()
+        self._members_changed = False
         self._tcp_placement_at = now
         self._stepped_at = now
         self._probe = TcpSpeedProbe()
@@ -91,7 +101,7 @@ class Transmission:
     def update_members(self, now: float) -> None:
         """Admits to the multicast those who should be on it, and excludes the others."""
         scheduler = self._scheduler
-        self._active = scheduler.active
+        self._active, self._members_changed = scheduler.active, False
         alone = {request for policy in self._active for request in policy.served_alone()}
         for request in scheduler.requests:
             if scheduler.policy_of(request) not in self._active:
@@ -106,9 +116,15 @@ class Transmission:
         self.sender.max_rate = self._rate_limit = min([self._max_rate, *limits])
         self.flush()
 
+    def on_members_changed(self, now: float) -> None:
+        """An update looks at every request, so with many it is left to the next step."""
+        self._members_changed = True
+        if len(self._scheduler) <= FEW_REQUESTS:
+            self.update_members(now)
+
     def on_removed(self, request: Request, now: float) -> None:
         self.sender.remove(request.id)
-        self.update_members(now)
+        self.on_members_changed(now)
 
     def on_report(self, request: Request, report: m.Feedback | m.Missing, now: float) -> None:
         if isinstance(report, m.Feedback):
@@ -135,7 +151,7 @@ class Transmission:
 
     def next_round(self, now: float) -> Bundles:
         """What to encode next; empty if no round is due. Call it ten times a second at least."""
-        if self._active != self._scheduler.active:
+        if self._members_changed or self._active != self._scheduler.active:
             self.update_members(now)
         elapsed, self._stepped_at = now - self._stepped_at, now
         for request_id in self._scheduler.slow_decoders(self.load, elapsed):
@@ -161,14 +177,15 @@ class Transmission:
         self.rounds += 1
         self._measure_gain(code.size, served)
         sender.datagram_bytes = min(datagram_bytes, *(r.datagram_bytes for r in receiving))
-        layout = pack_layout(code.segments, list(code.demands.values()))
-        piece_bytes = sender.datagram_bytes - datagram.OVERHEAD
-        announcement = m.Round(self.rounds, sender.sequence, piece_bytes, *layout)
+        layout = cache(lambda code: pack_layout(code.segments, list(code.demands.values())))
+        heading = self.rounds, sender.sequence, sender.datagram_bytes - datagram.OVERHEAD
+        first = code.first if isinstance(code, RoundCode) else ()
         for request in served:
             column = encoded.columns[request.id]
             twin = m.Signed(-1 if column == request.client else column)  # -1 is the client's own.
-            check = encoded.checks.get(column, b"")
-            self._send(request, announcement._replace(seat=twin, check=check))
+            check = encoded.checks.get(request.id)
+            own = layout(encoded.share_code if check else code)
+            self._send(request, m.Round(*heading, *own, twin, *(check or ShareCheck()), first))
         self._scheduler.on_round(self.rounds, code.size, served)
         ids, placing = (request.id for request in served), next(iter(served)).kind.is_placement
         sender.start_round(self.rounds, encoded.stream, ids, background=placing)
@@ -222,9 +239,9 @@ class Transmission:
                 if change.before.on_multicast:
                     request.requeue()
                 self._on_route(request, change.before, change.after)
-        for request_id, repair in self.sender.take_repairs():
+        for request_id, news in self.sender.take_messages():
             if request := self._scheduler.find(request_id):
-                self._send(request, repair)
+                self._send(request, news)
 
     def close(self) -> None:
         """Takes back the open rounds. Placement goes on in a later transmission."""
@@ -235,12 +252,14 @@ class Transmission:
     def _admit(self, request: Request, now: float) -> None:
         self.flush()  # The client must hear of an earlier exclusion before it gets the stream.
         window = datagram.window(request.buffer_bytes, request.datagram_bytes)
-        self._send(request, self.sender.add(request.id, window, now))
+        may_rest = self._scheduler.is_fleet and request.level >= Since.REPORTS_ON_REQUEST
+        self._send(request, self.sender.add(request.id, window, now, may_rest))
         if now < self._probe.tcp_until:
             self.sender.move_to_tcp(request.id, Cause.TCP_IS_FASTER, now)
 
     def _exclude(self, request: Request, cause: Cause) -> None:
-        self.sender.remove(request.id)
+        if self._routes[request.id].state is not RouteState.EXCLUDED:
+            self.sender.remove(request.id)
         self._routes.exclude(request.id, cause)
 
     def _change_key(self, now: float) -> None:

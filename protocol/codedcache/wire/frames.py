@@ -85,6 +85,10 @@ class FrameReader:
         self.limit = limit
         self._buffer = bytearray()
 
+    @property
+    def is_in_frame(self) -> bool:
+        return bool(self._buffer)
+
     def feed(self, data: Buffer) -> None:
         self._buffer += data
 

@@ -19,3 +19,11 @@ class Since(IntEnum):
     PLAYS = 2
     EXACT_ORDERS = 2
     BOX_REPORTS = 3
+    TOLD_COLUMNS = 4  # Welcome names its column, which need not follow from its id.
+    ANY_PACKETS = 4  # F need not divide the size of a segment.
+    IDLE_HEARTBEATS = 4
+    WIDE_PLACEMENT = 4  # A round of placement may hold many segments, and some for other boxes.
+    REPORTS_ON_REQUEST = 4  # It sends Feedback only while the server wants that.
+    SITE_PINS = 4
+    URGENT_FIRST = 4  # A round may begin with the X_T of its most urgent columns.
+    FILM_RATES = 4

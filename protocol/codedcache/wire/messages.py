@@ -16,7 +16,7 @@ from codedcache.names import as_text
 from codedcache.segments import Segment
 
 VERSION = 1
-LEVEL = 3
+LEVEL = 4
 """Which additions to the version this release understands."""
 MAX_LIST = 4096
 """Entries of any list in a message."""
@@ -28,6 +28,8 @@ MAX_CAUSE_LENGTH = 1000
 """Characters in the cause of an undelivered file."""
 MAX_ROUND_SEGMENTS = 32768
 MAX_ROUND_BYTES = 256 << 20
+MAX_PLACEMENT_BYTES = 16 << 20
+"""Of the segments in a round of placement, unless one segment is larger."""
 
 FETCHING_ROLES = ("join", "view", "order")
 ID_ROLES = (*FETCHING_ROLES, "sync")
@@ -74,6 +76,20 @@ class Welcome(NamedTuple):
     watched: bool = False  # A `sync` of this id is connected, and looks after the cache.
     multicast_placement: bool = False  # This connection should place by Want and Ready.
     budget: Signed = Signed(-1)  # The most that a cache may hold; -1 without a limit.
+    column: Signed = Signed(-1)  # The one whose shares it holds; -1 for its id modulo K.
+    idle_seconds: int = 0  # If not 0, both sides send heartbeats only this often while idle.
+    placement_window: int = 0  # If not 0, a placement asks for this many segments at a time.
+    pins: tuple[bytes, ...] = ()  # The patterns of its row in the sites file.
+
+
+class SitePins(NamedTuple):
+    """Replaces the `pins` of the Welcome."""
+
+    patterns: tuple[bytes, ...]
+
+
+class Ping(NamedTuple):
+    """Asks for a sign of life. An idle connection answers any message with a heartbeat."""
 
 
 class Refused(NamedTuple):
@@ -191,6 +207,8 @@ class RankedRoot(NamedTuple):
     held: int  # How many segments the server takes this client to hold.
     unavailable: str  # Why part of the library can't be read just now.
     whole_bytes: int = 0  # Segments from the top are held whole up to this many bytes.
+    # To fit all its shares, a cache may hold only this many of those bytes whole; -1 forbids that.
+    least_whole_bytes: Signed = Signed(-1)
 
 
 class HeldPositions(NamedTuple):
@@ -234,6 +252,7 @@ class Quota(NamedTuple):
     """The client has space only for the segments from the top up to this many bytes; -1 for all."""
 
     span: Signed
+    whole_span: Signed = Signed(-1)  # The same for its whole tier.
 
 
 class Held(NamedTuple):
@@ -286,11 +305,6 @@ class Common(NamedTuple):
     ids: bytes
 
 
-START_DELAY_SECONDS = 3.0
-"""In a fleet, the deadline of a segment that has Urgency.START, so that presses of play share
-rounds. In the simulated fleet, each further second saves about 1% of the bytes."""
-
-
 class Urgency(IntEnum):
     """What a viewer's deadline for a segment stands for."""
 
@@ -317,6 +331,12 @@ class Plays(NamedTuple):
 
     names: tuple[bytes, ...]
     counts: tuple[int, ...]
+
+
+class FilmRate(NamedTuple):
+    """From a box, the rate of its heaviest recent film. To a box, the highest in its fleet."""
+
+    bytes_a_second: int
 
 
 class DiskState(StrEnum):
@@ -368,6 +388,16 @@ class Stream(NamedTuple):
     key: bytes
     since: int  # The first sequence number that is meant for this client.
     slot: Signed = Signed(-1)  # Its bit in a marker's list of the clients that may report seldom.
+    reports: bool = (
+        True  # Whether the client should send Feedback, until a Reporting says otherwise.
+    )
+
+
+class Reporting(NamedTuple):
+    """Tells a client of that stream to start or to stop sending Feedback."""
+
+    stream: int
+    wanted: bool
 
 
 class Round(NamedTuple):
@@ -378,6 +408,8 @@ class Round(NamedTuple):
     layout: bytes
     seat: Signed = Signed(-1)  # The column that this client has in the layout; -1 for its id.
     check: bytes = b""  # In a round of placement, the hash of this client's shares.
+    others: bytes = b""  # The short ids in its column that are for other clients, and not checked.
+    first: tuple[int, ...] = ()  # The columns whose X_T lead the stream, in this order.
 
 
 class Feedback(NamedTuple):
@@ -563,6 +595,10 @@ KINDS: dict[int, type[tuple[Any, ...]]] = {
     60: AskCommon,
     61: Common,
     62: BoxReport,
+    63: Ping,
+    64: Reporting,
+    65: SitePins,
+    66: FilmRate,
 }
 
 Message = tuple[Any, ...]

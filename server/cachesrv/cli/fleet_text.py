@@ -1,19 +1,46 @@
-"""The paragraphs that `cachesrv plan --viewers` prints about a fleet."""
+"""The paragraphs that `cachesrv plan` prints about a fleet, for --viewers or --sites."""
 
 from collections.abc import Callable
 from dataclasses import astuple
 from typing import TYPE_CHECKING
 
 from cachesrv.cli.text_layout import aligned, duration, sentences
-from codedcache.units import counted, format_rate, format_size
+from codedcache.units import counted, format_rate, format_share, format_size, printable
 
 if TYPE_CHECKING:
     from cachesrv.planning.fleet_forecast import FleetForecast, LibraryCosts, Rivals
+    from cachesrv.planning.sites_forecast import SitesForecast
+    from codedcache.schemes.plan import Plan
+
+_SITES_NAMED = 4
 
 
 def paragraphs(fleet: "FleetForecast", link_rate: float | None) -> list[str]:
     """`link_rate` is --link in bytes a second, if it was given."""
     return [_what_boxes_hold(fleet), _table(fleet), _verdict(fleet), _cautions(fleet, link_rate)]
+
+
+def site_paragraphs(
+    plan: "Plan", fleet: "FleetForecast", sites: "SitesForecast", link_rate: float | None
+) -> list[str]:
+    array = (
+        f"The array is {plan.describe()}: {counted(plan.K, 'column')}, shares of "
+        f"{format_share(plan.cache)}, F = {plan.F:,} and R = {float(plan.R):.3f}."
+    )
+    opening = sentences(
+        f"The fleet has {counted(fleet.sites, 'site')}, with "
+        f"{counted(round(sites.viewers), 'viewer')} at once in all.",
+        *[array] * fleet.coding_pays,
+        *_assumptions(fleet),
+    )
+    return [
+        opening,
+        _what_sites_hold(sites, bool(fleet.library)),
+        _table(fleet),
+        _verdict(fleet),
+        _disk_change(sites, bool(fleet.library)),
+        _cautions(fleet, link_rate),
+    ]
 
 
 def _what_boxes_hold(fleet: "FleetForecast") -> str:
@@ -30,13 +57,41 @@ def _what_boxes_hold(fleet: "FleetForecast") -> str:
             f"whole{openings}, and shares of {costs.shared_files:,}. That leaves "
             f"{costs.uncached_files:,} uncached."
         )
-    else:
+    return sentences(*lines, *_assumptions(fleet))
+
+
+def _assumptions(fleet: "FleetForecast") -> list[str]:
+    lines = []
+    if not fleet.library:
         lines.append("No library was named, so this is for 1,000 files of one size.")
     if fleet.popularity_assumed:
         lines.append(
             "Without --popularity, the i-th file is assumed to get 1/i of the first one's plays."
         )
-    return sentences(*lines)
+    return lines
+
+
+def _what_sites_hold(sites: "SitesForecast", has_library: bool) -> str:
+    rows = [["  Disk", "Sites", "Viewers", "Files whole", "As shares", "Uncached"]]
+    for x in sites.kinds:
+        disk = format_size(x.disk_bytes) if has_library else x.disk
+        counts = x.sites, round(x.viewers), x.whole_files, x.shared_files, x.uncached_files
+        rows.append([f"  {disk}", *(f"{count:,}" for count in counts)])
+    return aligned(rows)
+
+
+def _disk_change(sites: "SitesForecast", has_library: bool) -> str:
+    if not (change := sites.disk_change):
+        return sentences("Twice the disk, at any few sites or any one kind, would save little.")
+    names = ", ".join(map(printable, change.sites[:_SITES_NAMED]))
+    if (more := len(change.sites) - _SITES_NAMED) > 0:
+        names += f" and {more:,} more, which --json lists"
+    added = f" That adds {format_size(change.added_bytes)} in all." if has_library else ""
+    gain = f", and web servers would then need {change.gain:.2f} times as much" * (change.gain > 1)
+    return sentences(
+        f"The change that helps most for its size is twice the disk at {names}.{added} With a new "
+        f"plan it saves {change.saving:.0%} of the link{gain}."
+    )
 
 
 def _table(fleet: "FleetForecast") -> str:

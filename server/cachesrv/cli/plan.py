@@ -94,6 +94,15 @@ Viewers = Annotated[
         "held whole, the next as shares, and the rest not at all.",
     ),
 ]
+Sites = Annotated[
+    Path | None,
+    typer.Option(
+        "--sites",
+        metavar="FILE.csv",
+        help="Read a row of site, viewers and disk for each site of a fleet, in place of "
+        "--clients, --cache and --viewers.",
+    ),
+]
 Whole = Annotated[
     list[str] | None,
     typer.Option(
@@ -127,6 +136,7 @@ def plan(
     active: Active = None,
     popularity: Popularity = None,
     viewers: Viewers = None,
+    sites: Sites = None,
     whole: Whole = None,
     bitrate: Annotated[
         str | None,
@@ -162,13 +172,17 @@ def plan(
     ] = None,
 ) -> None:
     """Compare the schemes for a room, and say what the best one would cost and save."""
-    from cachesrv.planning.comparison import PlanQuestion, compare
+    from cachesrv.planning.comparison import PlanQuestion, compare, compare_for_sites
     from cachesrv.planning.options import SchemeOptions
     from cachesrv.planning.popularity import read_popularity
+    from cachesrv.planning.sites_file import read_sites
+    from cachesrv.planning.sites_plan import check_options
     from cachesrv.setup.settings import parse_viewers
 
     options = SchemeOptions(clients, cache, scheme, n, max_packets, active, seed=seed)
     _check_outputs(export, export_sets, plot)
+    if sites:
+        check_options(options, t=t, viewers=viewers, extra_clients=extra_clients or None)
     if cache is not None and _is_range(cache):
         for_one_share = {
             "LIBRARY": library, "--t": t, "--active": active, "--popularity": popularity,
@@ -184,25 +198,27 @@ def plan(
     rate = None if link is None else parse_rate(link)
     viewer_rate = None if bitrate is None else parse_rate(bitrate)
     at_a_site = None if viewers is None else parse_viewers(viewers)
-    if viewer_rate and not at_a_site:
-        raise UsageError("--bitrate is what one viewer takes, so give --viewers too.")
+    if viewer_rate and not (at_a_site or sites):
+        raise UsageError("--bitrate is what one viewer takes, so give --viewers or --sites too.")
+    rows = read_sites(sites) if sites else []
+    if library is None and any(isinstance(row.disk, int) for row in rows):
+        raise UsageError("The sites file gives disks as sizes, so name the library folder too.")
     sizes, counts = None if library is None else _sizes(library), None
     if popularity is not None:
         if sizes is None:
             raise UsageError("--popularity names files, so name the library folder too.")
         counts = read_popularity(popularity, sizes)
-    found = compare(
-        PlanQuestion(
-            options=options.with_t(t),
-            sizes=sizes,
-            popularity=counts,
-            link=rate,
-            extra_clients=extra_clients,
-            viewers=at_a_site,
-            whole=_whole_names(whole or [], sizes),
-            bitrate=viewer_rate,
-        )
+    asked = PlanQuestion(
+        options=options.with_t(t),
+        sizes=sizes,
+        popularity=counts,
+        link=rate,
+        extra_clients=extra_clients,
+        viewers=at_a_site,
+        whole=_whole_names(whole or [], sizes),
+        bitrate=viewer_rate,
     )
+    found = compare_for_sites(asked, rows) if rows else compare(asked)
     _write_files(found, export, export_sets, plot)
     typer.echo(json.dumps(_summary(found)) if as_json else plan_text.report(found))
 
@@ -272,6 +288,8 @@ def _summary(found: "Comparison") -> dict[str, Any]:
         }
     if found.fleet:
         summary["fleet"] = asdict(found.fleet)
+    if found.sites:
+        summary["sites"] = asdict(found.sites)
     if found.growth:
         summary["extra_clients"] = asdict(found.growth)
     return summary | {"candidates": [each.summary() for each in found.candidates]}

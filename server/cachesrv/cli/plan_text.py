@@ -17,11 +17,14 @@ _LONGEST_NUMBER = 10**15  # A larger number would not fit a table, so it gets an
 
 
 def report(found: "Comparison") -> str:
+    link = found.link if found.link_given else None
+    if found.fleet and found.sites and found.plan:
+        return "\n\n".join(fleet_text.site_paragraphs(found.plan, found.fleet, found.sites, link))
     paragraphs = [_heading(found), _candidates(found), _verdict(found)]
     if found.forecast:
         paragraphs += [_costs(found.forecast, found.link), _payback(found.forecast)]
     if found.fleet:
-        paragraphs += fleet_text.paragraphs(found.fleet, found.link if found.link_given else None)
+        paragraphs += fleet_text.paragraphs(found.fleet, link)
     if found.disk_read:
         paragraphs.append(
             sentences(

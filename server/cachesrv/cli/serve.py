@@ -19,6 +19,7 @@ from cachesrv.cli.plan import (
     Popularity,
     Scheme,
     Seed,
+    Sites,
     T,
     Viewers,
     Whole,
@@ -38,8 +39,8 @@ TracePath = Annotated[
 ]
 
 _Address = tuple[str, int | None]
-_DESCRIPTORS = 4096
-"""Open files to allow. 256 machines of four connections each exceed the usual 1,024."""
+_DESCRIPTORS = 16_384
+"""Open files to allow. 2,000 machines of four connections each far exceed the usual 1,024."""
 
 
 def serve(
@@ -56,6 +57,7 @@ def serve(
     active: Active = None,
     popularity: Popularity = None,
     viewers: Viewers = None,
+    sites: Sites = None,
     whole: Whole = None,
     replan: Annotated[
         bool,
@@ -163,6 +165,7 @@ def serve(
             active=active,
             popularity=popularity,
             viewers=viewers,
+            sites=sites,
             whole=whole or None,
             replan=replan,
             extra_clients=extra_clients,
@@ -221,17 +224,17 @@ async def _serve(server: "Server", once: bool, metrics: _Address, page: _Address
 def _explain_how_to_join(server: "Server") -> None:
     invite = Invite.parse(server.invite)
     leave_local_invite(invite)
-    last = len(server.status()["clients"]) - 1
-    if server.local:
+    status = server.status()
+    if server.local and not status["sites"]:
+        last = len(status["clients"]) - 1
         log.info("Waiting for clients: run `cacheclient join --id N` with N from 0 to %d.", last)
         return
     if sys.stdout.isatty():  # Other output may go to a log, where the invite must not be.
         print(f"Invite: {invite.reveal()}", flush=True)
     else:
         log.info("`cachesrv invite` prints the invite for other machines.")
-    log.info(
-        "Waiting for clients: on each machine, run `cacheclient pair INVITE` and `cacheclient run`."
-    )
+    pair = "cacheclient pair INVITE" + " --name SITE" * bool(status["sites"])
+    log.info("Waiting for clients: on each machine, run `%s` and `cacheclient run`.", pair)
 
 
 def _allow_many_connections() -> None:

@@ -18,6 +18,7 @@ from codedcache.scheduling.scheduler import Phase, Scheduler
 from codedcache.segments import Segment
 from codedcache.system.channel import Channel
 from codedcache.system.multicast import Transmitter
+from codedcache.transport.transmission import FEW_REQUESTS
 from codedcache.wire import messages as m
 from codedcache.wire.levels import Since
 
@@ -25,6 +26,9 @@ log = logging.getLogger(__name__)
 
 _STEP_SECONDS = 0.1
 """How often a transmission looks at deadlines and slow clients when nothing else wakes it."""
+_REST_A_REQUEST = 50e-6
+"""A step takes about 5 µs for each request, and nearly every message wakes one. So among many
+requests, a step that starts no round is followed by a rest ten times as long."""
 
 
 class Dispatcher:
@@ -48,6 +52,7 @@ class Dispatcher:
         self.idle.set()
         self._encoder = encoder
         self._channels = RequestChannels(statistics)
+        self._by_client: dict[int, list[Request]] = {}
         self._transmitter = transmitter
         self._max_rate = max_rate
         self._driver: TransmissionDriver | None = None
@@ -65,6 +70,10 @@ class Dispatcher:
         """A delivery starts at once when this many clients have asked."""
         self._scheduler.delivery.min_clients = count
 
+    def set_watchers(self, count: int) -> None:
+        """Placement for a change starts at once when this many watchers have asked."""
+        self._scheduler.placement.watchers = count
+
     def last_route(self, client: int) -> RequestRoute | None:
         """How that client was last served, if it has been."""
         return self._statistics.last_routes.get(client)
@@ -77,7 +86,7 @@ class Dispatcher:
         return self._scheduler.placement.common_with(request, m.MAX_LIST)
 
     def requests_of(self, client: int) -> list[Request]:
-        return [request for request in self._channels if request.client == client]
+        return list(self._by_client.get(client, ()))
 
     def loss(self, request: Request) -> float | None:
         """The fraction of the multicast that the request's client misses, if it listens."""
@@ -91,6 +100,7 @@ class Dispatcher:
         """Adds a request, or takes note that it has grown."""
         if request not in self:
             self._channels[request] = channel
+            self._by_client.setdefault(request.client, []).append(request)
             self._scheduler.add(request, time.monotonic())
             self._statistics.on_added(request)
             if self._driver:
@@ -134,6 +144,7 @@ class Dispatcher:
         """Ends a request, with the client's confirmation or for a lost connection."""
         self._scheduler.remove(request, finished=bool(finished))
         del self._channels[request]
+        self._by_client[request.client].remove(request)
         if self._driver:
             self._driver.on_removed(request)
         self._statistics.on_removed(request, finished)
@@ -180,6 +191,8 @@ class Dispatcher:
                 self._wake.set,
             )
             if not await self._driver.step():
+                if (requests := len(self._scheduler)) > FEW_REQUESTS:
+                    await asyncio.sleep(min(_REST_A_REQUEST * requests, _STEP_SECONDS))
                 await self._sleep(_STEP_SECONDS)
 
     async def _end_transmission(self) -> None:

@@ -74,11 +74,11 @@ class TransmissionDriver:
         self._transmission.needs_new_key = True
 
     def on_added(self) -> None:
-        self._transmission.update_members(time.monotonic())
+        self._transmission.on_members_changed(time.monotonic())
 
     def on_grown(self, request: Request) -> None:
         if request.kind.is_placement:  # It may now lack something in common with the others.
-            self._transmission.update_members(time.monotonic())
+            self._transmission.on_members_changed(time.monotonic())
         self._tcp.serve(request)
 
     def on_removed(self, request: Request) -> None:

@@ -12,13 +12,13 @@ from cachesrv.placement.holdings import Holdings
 from codedcache.coding import packets
 from codedcache.coding.engine import Engine
 from codedcache.coding.packets import Rows
-from codedcache.coding.rounds import RoundCode, plan_round
-from codedcache.coding.shares import plan_shares
-from codedcache.scheduling.columns import Assignment, ColumnAssigner, Participant, column_of
+from codedcache.coding.rounds import Demand, RoundCode, plan_round
+from codedcache.coding.shares import ShareCode, plan_shares
+from codedcache.scheduling.columns import Assignment, ColumnAssigner, Participant, most_urgent
 from codedcache.scheduling.policy import Bundles
 from codedcache.scheduling.request import Kind
-from codedcache.segments import Segment
-from codedcache.transport.transmission import EncodedRound
+from codedcache.segments import SHORT_ID_BYTES, Segment
+from codedcache.transport.transmission import EncodedRound, ShareCheck
 from codedcache.wire.levels import Since
 from codedcache.wire.messages import MAX_ROUND_BYTES, Share, Shares
 
@@ -42,6 +42,7 @@ class RoundEncoder:
         library: Library,
         holdings: Holdings,
         engine: Engine,
+        column_of: Callable[[int], int],
         segment_bytes: int,
         trace: Trace | None,
     ) -> None:
@@ -49,6 +50,8 @@ class RoundEncoder:
         self.columns = ColumnAssigner(engine)
         self.share = float(engine.array.cache)  # The fraction of a segment that a client caches.
         self.segment_bytes = segment_bytes
+        self.puts_urgent_first = False  # Otherwise the X_T go in the order of their labels.
+        self._column = column_of
         self._holdings = holdings
         self._library = library
         self._trace = trace
@@ -56,6 +59,10 @@ class RoundEncoder:
         self._traced_places: dict[bytes, FileLocation] = {}
         self._encoder = ThreadPoolExecutor(1, "encoder")
         self._readers = ThreadPoolExecutor(2, "reader")
+
+    def twins_of(self, client: int) -> tuple[int, ...]:
+        """The columns that the client can take in a round."""
+        return self.columns.twins(self._column(client))
 
     def lacking_rows(self, client: int, segment: Segment) -> Rows | None:
         """The rows of the segment that the client does not cache, or None if it caches none."""
@@ -83,8 +90,9 @@ class RoundEncoder:
 
     async def encode(self, bundles: Bundles) -> EncodedRound:
         """Raises Unreadable."""
-        is_of_shares = next(iter(bundles)).kind is Kind.PLACE
-        work = self._encode_shares if is_of_shares else self._encode_segments
+        kind, work = next(iter(bundles)).kind, self._encode_segments
+        if kind is Kind.PLACE or (kind is Kind.PLACE_WHOLE and len(bundles) > 1):
+            work = self._encode_placement
         return await asyncio.get_running_loop().run_in_executor(self._encoder, work, bundles)
 
     async def trace(self, encoded: EncodedRound, bundles: Bundles) -> None:
@@ -112,9 +120,6 @@ class RoundEncoder:
         self._encoder.shutdown(wait=False, cancel_futures=True)
         self._readers.shutdown(wait=False, cancel_futures=True)
 
-    def _column(self, client: int) -> int:
-        return column_of(client, self.engine.array.K)
-
     def _stream(
         self, encode: Callable[[Callable[[Segment], bytes]], memoryview], verify: bool
     ) -> memoryview:
@@ -136,16 +141,30 @@ class RoundEncoder:
             raise Unreadable(failed)
         return stream
 
-    def _encode_shares(self, bundles: Bundles) -> EncodedRound:
-        """A client can't check a share against its segment's id, so that is done here."""
-        columns = {request.id: self._column(request.client) for request in bundles}
+    def _encode_placement(self, bundles: Bundles) -> EncodedRound:
+        """A client can't check a share against its segment's id, so that is done here.
+
+        Whole segments are the same bytes as the shares of all columns, so one stream serves both.
+        """
+        sharing = {r: bundle for r, bundle in bundles.items() if r.kind is Kind.PLACE}
+        columns = {r.id: self._column(r.client) if r in sharing else 0 for r in bundles}
         by_column: dict[int, list[Segment]] = {}
-        for request, bundle in bundles.items():
+        for request, bundle in sharing.items():
             by_column.setdefault(columns[request.id], []).extend(bundle)
-        code = plan_shares(self.engine, by_column)
-        stream = self._stream(code.encode, verify=True)
-        checks = {column: code.check(column, stream) for column in by_column}
-        return EncodedRound(code, stream, columns, checks)
+        whole = None
+        if len(sharing) < len(bundles):
+            segments = list(dict.fromkeys(each for bundle in bundles.values() for each in bundle))
+            places = tuple(range(len(segments)))
+            whole = RoundCode(self.engine, segments, [Demand(0, places, places, coded=False)])
+            by_column = dict.fromkeys(range(self.engine.array.K) if sharing else (), segments)
+        shares = plan_shares(self.engine, by_column)
+        stream = self._stream((whole or shares).encode, verify=True)
+        check = cache(partial(_share_check, shares, stream))
+        checks = {
+            r.id: check(columns[r.id], frozenset(x) if r.level >= Since.WIDE_PLACEMENT else None)
+            for r, x in sharing.items()
+        }
+        return EncodedRound(whole or shares, stream, columns, checks, shares if sharing else None)
 
     def _encode_segments(self, bundles: Bundles) -> EncodedRound:
         """A round that would be too large leaves out the last third of its clients, repeatedly.
@@ -169,15 +188,27 @@ class RoundEncoder:
 
     def _plan(self, bundles: Bundles, columns: Assignment) -> RoundCode:
         by_column: dict[int, Sequence[Segment]] = {}
-        clients_in: dict[int, int] = {}  # For each column, a bit for each client that takes it.
+        clients_in: dict[int, set[int]] = {}
         for request, bundle in bundles.items():
             if (column := columns.get(request.id)) is not None:
                 by_column[column] = bundle
-                clients_in[column] = clients_in.get(column, 0) | 1 << request.client
+                clients_in.setdefault(column, set()).add(request.client)
+        everyone = set[int]().union(*clients_in.values())
 
         @cache
-        def columns_of(holders: int) -> int:
-            """A bit for each column whose clients are all among the holders."""
-            return sum(1 << x for x, clients in clients_in.items() if holders & clients == clients)
+        def columns_holding(segment_id: bytes) -> int:
+            """A bit for each column whose clients all hold their share."""
+            holders = self._holdings.holders(segment_id, everyone)
+            return sum(1 << x for x, clients in clients_in.items() if clients <= holders)
 
-        return plan_round(self.engine, by_column, lambda id: columns_of(self._holdings.holders(id)))
+        first = most_urgent(bundles, columns) if self.puts_urgent_first else ()
+        return plan_round(self.engine, by_column, columns_holding, first)
+
+
+def _share_check(
+    code: ShareCode, stream: memoryview, column: int, own: frozenset[Segment] | None
+) -> ShareCheck:
+    """For a client that wants only these of its column's segments. None stands for all."""
+    others = [each for each in code.segments_for(column) if own is not None and each not in own]
+    short_ids = b"".join(each.id[:SHORT_ID_BYTES] for each in others)
+    return ShareCheck(code.check(column, stream, set(others)), short_ids)

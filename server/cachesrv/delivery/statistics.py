@@ -2,7 +2,7 @@
 
 import time
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import asdict
 from typing import Any
@@ -14,7 +14,6 @@ from codedcache.coding import packets
 from codedcache.coding.engine import Engine
 from codedcache.coding.rounds import RoundCode
 from codedcache.names import as_text
-from codedcache.scheduling.columns import column_of
 from codedcache.scheduling.request import Kind, Request
 from codedcache.scheduling.routes import Cause, RequestRoute
 from codedcache.segments import Segment
@@ -32,7 +31,10 @@ _RECENT_SEGMENTS = 2 * MAX_ROUND_SEGMENTS
 class Statistics:
     """Owns the server's totals, and a record for each client of the current delivery."""
 
-    def __init__(self, totals: Totals, engine: Engine, holdings: Holdings) -> None:
+    def __init__(
+        self, totals: Totals, engine: Engine, holdings: Holdings, column_of: Callable[[int], int]
+    ) -> None:
+        self._column_of = column_of
         self.totals = totals
         self.records: dict[int, ClientRecord] = {}
         self.last_routes: dict[int, RequestRoute] = {}  # By client, how it was last served.
@@ -169,7 +171,7 @@ class Statistics:
         if segment in (sent_uncached := self._sent_uncached.get(request, set())):
             sent_uncached.remove(segment)
         elif self._holdings.holds(client, segment.id):
-            rows = engine.missing(column_of(client, engine.array.K))
+            rows = engine.missing(self._column_of(client))
             self._counters.uncoded_bytes += packets.chosen_bytes(segment.size, engine.F, rows)
             return
         self._counters.uncoded_bytes += segment.size

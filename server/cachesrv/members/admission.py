@@ -22,7 +22,8 @@ from codedcache.wire.levels import Since
 log = logging.getLogger(__name__)
 
 MAX_STRANGERS = 256
-"""Connections that have not been admitted yet. Past this, one of them is dropped."""
+"""Connections that have not been admitted yet. Past this, one of them is dropped. A fleet
+gets three more for each of its machines, which all connect at once after a restart."""
 MAX_LISTERS = 64
 """Connections in the role `list`, which need no id. Past this, one of them is dropped."""
 HANDSHAKE_SECONDS = 10
@@ -73,7 +74,8 @@ class Admission:
 
     def _accept(self, channel: Channel) -> None:
         self._strangers.append(channel)
-        if len(self._strangers) > MAX_STRANGERS:
+        known = len(self._room.roster.machines) if self._room.is_fleet else 0
+        if len(self._strangers) > MAX_STRANGERS + 3 * known:
             _drop_one(self._strangers)
         task = asyncio.create_task(self._serve(channel))
         self._tasks[task] = channel
@@ -170,6 +172,7 @@ class Admission:
             return
         try:
             roster.check(hello.client, hello.key)
+            roster.check_space(hello.client)
         except CodedCacheError as error:
             raise _Refusal("failure", str(error)) from None
 
@@ -179,6 +182,8 @@ class Admission:
         The silent ones are closed, since a machine that lost power never closed its own.
         """
         heard = {rival: rival.channel.received_bytes for rival in rivals()}
+        for rival in heard:
+            rival.channel.ping()
         deadline = time.monotonic() + _SIGN_OF_LIFE_SECONDS
         while found := rivals():
             for rival in found:
@@ -228,7 +233,7 @@ class Admission:
             if rival:
                 raise _Refusal("failure", self._cloned(own, rival))
         self._check(hello, channel)
-        channel.send(pairing.pair(room, hello.key, ask, channel.peer))
+        channel.send(pairing.pair(room, hello.key, ask, hello.level, channel.peer))
         await channel.drain()
 
     async def _take_commands(self, channel: Channel, hello: m.Hello) -> None:
@@ -244,12 +249,8 @@ class Admission:
         room, channel, hello = self._room, member.channel, member.hello
         self._no_longer_a_stranger(channel)
         channel.trust(frames.CLIENT_FRAME_BYTES)
-        channel.send(room.welcome(hello))
-        room.members.append(member)
+        room.admit(member)
         if hello.role != "list":
-            room.roster.note_admitted(hello.key)
-            room.note_connected()
-            room.on_roster_changed()
             log.debug("Client %d connected from %s to %s.", hello.client, channel.peer, hello.role)
         task = asyncio.create_task(Session(room, member).run())
         try:
@@ -258,7 +259,7 @@ class Admission:
             await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
             await asyncio.wait([task], timeout=_LAST_MESSAGES_SECONDS)
         finally:
-            room.members.remove(member)
+            room.remove(member)
             await cancel_and_wait(task)
             error = None if task.cancelled() else task.exception()
         if error:

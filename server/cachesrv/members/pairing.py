@@ -3,6 +3,7 @@
 import logging
 import time
 from contextlib import suppress
+from difflib import get_close_matches
 
 from cachesrv.members.room import Room
 from codedcache.errors import CodedCacheError
@@ -14,11 +15,13 @@ KEY_BYTES = 16
 """A pairing key has at least this many, so that it can't be guessed."""
 
 
-def pair(room: Room, key: bytes, ask: m.Pair, address: str) -> m.Paired:
+def pair(room: Room, key: bytes, ask: m.Pair, level: int, address: str) -> m.Paired:
     """Raises CodedCacheError if no id is free, or if the pairing can't be stored."""
     roster, book = room.roster, room.orders.book
 
     def choose(free: list[int]) -> int:
+        if room.sites.rows:
+            return room.sites.choose_id(ask.name, free, room.library_bytes)
         taken = [client for client in roster.machines if client < roster.ids]
         return room.columns.cheapest_addition(taken, free)
 
@@ -26,9 +29,11 @@ def pair(room: Room, key: bytes, ask: m.Pair, address: str) -> m.Paired:
     old_id = roster.owner_of(key)
     unpaired = {k: roster.identity(k) for k in roster.machines if not roster.name(k)}
     paired = roster.pair(key, ask, elsewhere, choose)
-    roster.saw(paired.client, time.time())
+    roster.saw(paired.client, level, time.time())
     if old_id is not None and old_id != paired.client:
         room.vacate(old_id)
+    room.sites.note_machine(paired.client, room.library_bytes)
+    room.announce_change([paired.client])
     if before := unpaired.get(paired.client):
         # The id was used with --id: by this machine, if it had no other id or has that cache.
         if old_id is None or paired.client in ask.preferred:
@@ -41,7 +46,17 @@ def pair(room: Room, key: bytes, ask: m.Pair, address: str) -> m.Paired:
     room.save("machines")
     room.save("orders")
     log.info("Paired %s.", roster.label(paired.client))
+    if room.sites.rows and not room.sites.is_listed(paired.client):
+        return paired._replace(notice=f"{_not_listed(room, paired.name)} {paired.notice}".strip())
     return paired
+
+
+def _not_listed(room: Room, name: str) -> str:
+    near = get_close_matches(name, room.sites.unpaired(), n=1)
+    advice = f"If it is '{near[0]}', pair again with that --name." if near else "Add its row there."
+    return (
+        f"The server's sites file has no '{name}', so this box has no figures of its own. {advice}"
+    )
 
 
 def readmit_if_lost(room: Room, hello: m.Hello, address: str) -> None:
@@ -57,7 +72,7 @@ def readmit_if_lost(room: Room, hello: m.Hello, address: str) -> None:
     if known_as is None:
         for name in hello.name, f"machine-{client}":  # Release 1.1 does not state its name.
             with suppress(CodedCacheError):
-                pair(room, key, m.Pair(name, m.Signed(client), ()), address)
+                pair(room, key, m.Pair(name, m.Signed(client), ()), hello.level, address)
             if roster.owner_of(key) == client:
                 log.warning(
                     "Took back %s, which is paired but was missing from the state folder.",

@@ -1,25 +1,29 @@
 """The machines of the room: which id each has paired with, its name, and when it was last seen."""
 
-import hmac
 import re
 import shlex
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
 from difflib import get_close_matches
 from itertools import count
 from typing import Any
 
+from cachesrv.planning.columns import MAX_IDS
+from cachesrv.planning.sites_file import MAX_SITES
+from cachesrv.setup.stored_plan import KnownMachines
 from codedcache.errors import CodedCacheError, UsageError
 from codedcache.segments import digest
+from codedcache.units import counted
+from codedcache.wire.levels import Since
+from codedcache.wire.machine_names import ID_RANGE, check_name, name_key
 from codedcache.wire.messages import FORGOTTEN, Pair, Paired
 
-MAX_NAME_LENGTH = 63
-"""Characters in a machine's name, which is the limit of a host name."""
-_MOST_FORGOTTEN = 1024
-"""Keys of forgotten machines that are kept: four times the largest plan's ids."""
-_MOST_SHUT_OUT = 256
-"""Machines that the status can name as shut out, which is all of the largest plan."""
-_IDS = re.compile(r"([0-9]{1,9})(?:\s*(?:-|–|\.\.)\s*([0-9]{1,9}))?")
+_MOST_FORGOTTEN = 4096
+"""Keys of forgotten machines that are kept: twice the largest fleet."""
+_MOST_SHUT_OUT = MAX_SITES
+"""Machines that the status can count as shut out."""
+_MACHINES_NAMED = 4
+"""In one warning, which then still fits two lines of a terminal."""
 
 
 @dataclass
@@ -27,29 +31,59 @@ class Machine:
     name: str | None = None  # Only a paired machine has a name and a key.
     key: str = ""  # The hash of its pairing key, in hex.
     last_seen: int | None = None
+    level: int | None = None  # Of the protocol, when it was last seen. Release 1.2 stored none.
+
+    def to_record(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name != "level" or x is not None}
 
 
 class Roster:
     """Owns which machine has which id. Admission and the operator's commands change it."""
 
-    def __init__(self, ids: int, record: Mapping[str, Any] | None) -> None:
-        """Machines with ids beyond a smaller plan are kept, in case the plan is a mistake."""
-        self.ids = ids
+    def __init__(self, record: Mapping[str, Any] | None) -> None:
+        # Ids run from 0 to below this, which the server sets once it has its plan. Machines with
+        # ids beyond a smaller plan are kept, in case the plan is a mistake.
+        self.ids = MAX_IDS
         self.shut_out: dict[str, str] = {}  # By a key's hash, why that machine is being refused.
         self._forgotten: list[str] = list((record or {}).get("forgotten", ()))  # Keys' hashes.
         self.machines = {
-            int(client): Machine(fields.get("name"), fields.get("key", ""), fields.get("last_seen"))
+            int(client): Machine(
+                fields.get("name"),
+                fields.get("key", ""),
+                fields.get("last_seen"),
+                fields.get("level"),
+            )
             for client, fields in (record or {}).get("machines", {}).items()
         }
 
     def to_record(self) -> dict[str, Any]:
-        machines = {str(k): asdict(each) for k, each in sorted(self.machines.items())}
+        machines = {str(k): each.to_record() for k, each in sorted(self.machines.items())}
         return {"machines": machines, "forgotten": list(self._forgotten)}
 
     @property
     def out_of_range(self) -> list[int]:
         """The ids of machines that can't connect, since the server now has fewer ids."""
         return sorted(client for client in self.machines if client >= self.ids)
+
+    @property
+    def shown_ids(self) -> Sequence[int]:
+        """All ids, or in a listed fleet, whose ids are spread thinly, those that are in use."""
+        return sorted(self.machines) if self.ids == MAX_IDS else range(self.ids)
+
+    def ids_by_name(self) -> dict[str, int]:
+        return {name_key(x.name): client for client, x in self.machines.items() if x.name}
+
+    def known(self) -> KnownMachines:
+        old = (k for k, x in self.machines.items() if (x.level or 0) < Since.TOLD_COLUMNS)
+        return KnownMachines(self.ids_by_name(), frozenset(old))
+
+    def check_space(self, client: int | None = None) -> None:
+        """Raises if one more machine would be too many. A known id is no further one."""
+        if len(self.machines) >= MAX_SITES and client not in self.machines:
+            raise CodedCacheError(
+                f"The server has {MAX_SITES:,} machines, which is the most that it takes. "
+                "`cachesrv forget` frees a place, and a further beam needs a server of its own."
+            )
 
     def identity(self, client: int) -> str:
         """Names the machine that has this id. A paired one keeps its identity under any id."""
@@ -62,14 +96,18 @@ class Roster:
     def label(self, client: int) -> str:
         return f"{name} (id {client})" if (name := self.name(client)) else f"id {client}"
 
-    def saw(self, client: int, now: float) -> None:
-        self.machines.setdefault(client, Machine()).last_seen = int(now)
+    def labels(self, ids: Sequence[int]) -> str:
+        first, more = ", ".join(map(self.label, ids[:_MACHINES_NAMED])), len(ids) - _MACHINES_NAMED
+        return f"{first} and {counted(more, 'other')}" if more > 0 else first
+
+    def saw(self, client: int, level: int, now: float) -> None:
+        machine = self.machines.get(client) or self.machines.setdefault(client, Machine())
+        machine.last_seen, machine.level = int(now), level
 
     def owner_of(self, key: bytes) -> int | None:
+        """Hashes are compared, so the time that this takes says nothing about any key."""
         shown = digest(key).hex()
-        return next(
-            (k for k, x in self.machines.items() if hmac.compare_digest(x.key, shown)), None
-        )
+        return next((k for k, x in self.machines.items() if x.key == shown), None)
 
     def check(self, client: int, key: bytes) -> None:
         """Raises unless a machine that shows this key, or none, may use the id."""
@@ -105,6 +143,7 @@ class Roster:
         """`choose` picks the best of some free ids. Pairing again changes only what is asked."""
         own = self.owner_of(key)
         client = self._id_for(ask, own, online, choose)
+        self.check_space(client if own is None else own)
         name = self._free_name(ask.name, own)
         hint = self._replacement_hint(ask.name, own, online)
         if own is not None and own != client:
@@ -125,7 +164,7 @@ class Roster:
                 chosen.append(names[part.casefold()])
             elif part.casefold() == "all":
                 chosen += known
-            elif match := _IDS.fullmatch(part):
+            elif match := ID_RANGE.fullmatch(part):
                 ids = range(int(match[1]), int(match[2] or match[1]) + 1)
                 if (unknown := next((k for k in ids if k not in known), None)) is not None:
                     raise UsageError(f"No machine has id {unknown}; `cachesrv status` lists them.")
@@ -184,13 +223,10 @@ class Roster:
 
     def _free_name(self, name: str, own: int | None) -> str:
         """Machines from one image often have one host name, so a number tells them apart."""
-        if not 0 < len(name) <= MAX_NAME_LENGTH or not name.isprintable() or name != name.strip():
-            raise UsageError(f"A name must be 1 to {MAX_NAME_LENGTH} printable characters.")
-        if _IDS.fullmatch(name) or name.casefold() == "all" or re.search("[,;]", name):
-            raise UsageError(f"The name '{name}' would read as ids or a list; give another --name.")
-        taken = {x.name.casefold() for k, x in self.machines.items() if x.name and k != own}
+        check_name(name, "give another --name")
+        taken = {key for key, client in self.ids_by_name().items() if client != own}
         numbered = (name if n == 1 else f"{name}-{n}" for n in count(1))
-        return next(each for each in numbered if each.casefold() not in taken)
+        return next(each for each in numbered if name_key(each) not in taken)
 
 
 def _taken(client: int, name: str) -> str:

@@ -31,7 +31,7 @@ class Session:
         self._may_place_in_rounds = room.welcome(member.hello).multicast_placement
         self._lookups = LookupHandler(room.ranked_library, member)
         self._first_read = room.ranked_library.first_read
-        self._catalogue = CatalogueHandler(room.ranked_library, member)
+        self._catalogue = CatalogueHandler(room, member)
         self._holdings = HoldingsHandler(room, member)
         self._requests = RequestHandler(room, member)
         self._plays = PlaysHandler(room, member)
@@ -112,6 +112,8 @@ class Session:
                 self._requests.on_deadlines(message)
             case m.Plays() if self._role == "view":
                 self._plays.on_plays(message)
+            case m.FilmRate() if self._role == "view":
+                self._plays.on_film_rate(message)
             case m.Read() if self._role == "view":
                 await self._requests.on_read(message)
             case m.Ready():

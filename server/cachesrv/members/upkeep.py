@@ -1,4 +1,4 @@
-"""Chores of a running server: following the secret and its disks, and saving its records."""
+"""Chores of a running server: following its secret, sites and disks, and saving its records."""
 
 import asyncio
 import logging
@@ -12,18 +12,21 @@ from typing import Any
 
 from cachesrv.members.admission import Admission
 from cachesrv.members.room import Room
+from cachesrv.planning.sites_file import read_sites
 from cachesrv.setup.state import State
-from codedcache.errors import StorageError
-from codedcache.system.files import disk_space
+from codedcache.errors import StorageError, UsageError
+from codedcache.system.files import disk_space, table_file
+from codedcache.units import counted
 
 log = logging.getLogger(__name__)
 
 _SECRET_SECONDS = 0.5
 """How often the invite's secret is read, so a rotated one shuts machines out within this time."""
 _DISK_SECONDS = 1
+_SITES_SECONDS = 0.5
 _LEAST_FREE_BYTES = 1 << 20
 """A disk with less space counts as full, since even the records of a small room may not fit."""
-_SAVE_SECONDS = {"orders": 0.5, "totals": 5, "machines": 30, "tiers": 30}
+_SAVE_SECONDS = {"orders": 0.5, "totals": 5, "machines": 30, "tiers": 30, "sites": 2}
 """The seconds of changes to each record that a crash may lose."""
 _SAVE_REQUESTS_SECONDS = 30
 _SAVE_REQUESTS_SPACING = 200
@@ -51,6 +54,57 @@ async def follow_secret(state: State, admission: Admission, room: Room) -> None:
             known = secret or known
             admission.enforce(secret)
             room.dispatcher.change_key()
+
+
+async def follow_sites(path: Path, room: Room) -> None:
+    """Takes each edit of the sites file, once it has rested, so that half a file is never taken."""
+
+    def content() -> bytes | str:
+        try:
+            with table_file(path, "the sites file") as data:
+                return data
+        except UsageError as error:
+            return str(error)
+
+    seen = taken = None
+    while True:
+        before, seen = seen, await asyncio.to_thread(content)
+        if seen == before != taken:
+            taken = seen
+            await _take_sites(path, room)
+        await asyncio.sleep(_SITES_SECONDS)
+
+
+async def _take_sites(path: Path, room: Room) -> None:
+    sites = room.sites
+    try:
+        rows = await asyncio.to_thread(read_sites, path)
+    except UsageError as error:
+        problem = f"{error} The {counted(len(sites.rows), 'site')} from before stay in force."
+        if problem != sites.problem:
+            log.warning("%s", problem)
+        sites.problem = problem
+        return
+    if sites.problem or rows != list(sites.rows.values()):
+        room.set_sites(rows)
+        room.on_roster_changed()
+        log.info("The sites file now lists %s.", counted(len(rows), "site"))
+        for warning in sites_warnings(room):
+            log.warning("%s", warning)
+
+
+def sites_warnings(room: Room) -> list[str]:
+    """Names the boxes that the sites file lacks."""
+    sites, roster = room.sites, room.roster
+    unlisted = [x for x in sorted(roster.machines) if sites.figures(x) and not sites.is_listed(x)]
+    gone = [x for x in unlisted if (row := sites.figures(x)) and row.name]
+    kinds = {
+        "No longer in the sites file, and kept at their last figures": gone,
+        "Never in the sites file, and given the smallest site's figures": sorted(
+            set(unlisted).difference(gone)
+        ),
+    }
+    return [f"{kind}: {roster.labels(ids)}." for kind, ids in kinds.items() if ids]
 
 
 async def follow_disks(room: Room, state_folder: Path, library: Path) -> None:
@@ -87,6 +141,8 @@ class RecordSaver:
             "machines": room.roster.to_record,
         }
         self._saved = {name: make() for name, make in self._makers.items()}
+        if room.sites.rows:
+            self._makers["sites"], self._saved["sites"] = room.sites.to_record, {}
         if (line := room.ranked_library.tiers.line).viewers:
             # The line may have been chosen already, so it is saved once in any case.
             self._makers["tiers"], self._saved["tiers"] = line.to_record, {}

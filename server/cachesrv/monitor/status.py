@@ -51,8 +51,9 @@ def snapshot(room: Room, plan: Plan, rates: RateMeter, refused: int, advice: str
     dispatcher, ranked_library = room.dispatcher, room.ranked_library
     phase = dispatcher.phase
     state = "waiting" if phase is Phase.GATHERING else "idle"
-    clients = [_client(room, client) for client in range(room.roster.ids)]
+    clients = [_client(room, client) for client in room.roster.shown_ids]
     out_of_range = [_client(room, client) for client in room.roster.out_of_range]
+    rows = room.sites.rows
     ranked, tiers = ranked_library.holdings.ranked, ranked_library.tiers.sizes
     return {
         "state": "delivering" if phase is Phase.DELIVERING else state,
@@ -70,6 +71,7 @@ def snapshot(room: Room, plan: Plan, rates: RateMeter, refused: int, advice: str
             ],
         },
         "tiers": tiers._asdict() if tiers else None,
+        "sites": {"listed": len(rows), "unpaired": room.sites.unpaired()} if rows else None,
         "bits_per_second": round(8 * rates.sent),
         "unicast_bits_per_second": round(8 * rates.unicast),
         "refused_connections": refused,
@@ -99,6 +101,8 @@ def _client(room: Room, client: int) -> dict[str, Any]:
         "id": client,
         "name": room.roster.name(client),
         "paired": bool(room.roster.name(client)),
+        "column": room.sites.column(client),
+        "site": _site(room, client),
         "online": bool(members),
         "address": members[-1].channel.peer if members else None,
         "last_seen": machine.last_seen if machine else None,
@@ -119,4 +123,17 @@ def _client(room: Room, client: int) -> dict[str, Any]:
         "disk_cause": (report and report.cause) or None,
         "unfit_pins": report and report.unfit_pins,
         "unfit_pin_names": list(map(as_text, report.unfit_names if report else ())),
+    }
+
+
+def _site(room: Room, client: int) -> dict[str, Any] | None:
+    if not (row := room.sites.figures(client)):
+        return None
+    own = room.ranked_library.holdings.list_of(client)
+    return {
+        "listed": room.sites.is_listed(client),
+        "viewers": row.viewers,
+        "disk_bytes": own.budget,
+        "whole_bytes": own.whole_bytes,
+        "shared_bytes": own.prefix_bytes - own.whole_bytes,
     }

@@ -13,6 +13,7 @@ _HIGH_LOSS = 0.05  # A machine that loses this fraction comes first. Sound cable
 _NAME_COLUMNS = 16  # With the other columns, this leaves space for a file's name in 80.
 _LINES_PER_WARNING_LINE = 4  # Warnings take at most a quarter of a screen.
 _PROBLEMS_SHOWN = 10  # Sent files that are listed with their causes, below the table.
+_SITES_NAMED = 3
 _AGES = (86_400, "d"), (3600, "h"), (60, "min"), (1, "s")
 _ALIGN = {
     "Id": ">",
@@ -79,8 +80,17 @@ def _head(status: Fields) -> list[str]:
         f"Library: {counted(library['files'], 'file')}, {format_size(library['bytes'])}. "
         f"Online: {online} of {len(clients)}." + (f" Free ids: {free}." if is_hiding_ids else ""),
         printable(f"Plan: {title}, K = {plan['K']}, cache {plan['cache']}, R = {plan['R']}."),
-        *([_tiers(tiers)] if (tiers := status.get("tiers")) else []),
+        *([_tiers(tiers)] if (tiers := status.get("tiers")) and not status.get("sites") else []),
+        *([_sites(sites)] if (sites := status.get("sites")) else []),
     ]
+
+
+def _sites(sites: Fields) -> str:
+    names, more = sites["unpaired"][:_SITES_NAMED], len(sites["unpaired"]) - _SITES_NAMED
+    unpaired = ", ".join(names) + (f" and {more:,} more" if more > 0 else "")
+    return printable(
+        f"Sites: {sites['listed']:,} listed." + f" Not paired: {unpaired}." * bool(names)
+    )
 
 
 def _tiers(tiers: Fields) -> str:

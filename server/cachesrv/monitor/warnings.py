@@ -1,18 +1,15 @@
 """What the operator should look into, as sentences."""
 
-from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
 from cachesrv.members.room import Room
-from cachesrv.members.roster import Roster
+from cachesrv.members.upkeep import sites_warnings
 from codedcache.units import counted
 from codedcache.wire.messages import DiskState
 
 _SENTENCES_SHOWN = 3
 """Of one kind, such as the library's problems. A failing disk has thousands."""
-_MACHINES_NAMED = 4
-"""In one warning, which then still fits two lines of a terminal."""
 _HIGH_LOSS = 0.1
 """Repair makes up for a smaller fraction of lost datagrams. More points to a bad cable or port."""
 _DISK_SIGNS = {
@@ -26,7 +23,8 @@ def room_warnings(room: Room, clients: list[dict[str, Any]]) -> list[str]:
     """`clients` has the status of each id, with those that are out of range."""
     roster, library = room.roster, room.ranked_library
     problems = library.catalogue.problems.values()
-    warnings = [*room.disk_warnings, *filter(None, [room.save_failure])]
+    warnings = [*room.disk_warnings, *filter(None, [room.save_failure, room.sites.problem])]
+    warnings += sites_warnings(room)
     warnings += [problem.describe() for problem in islice(problems, _SENTENCES_SHOWN)]
     warnings += islice(roster.shut_out.values(), _SENTENCES_SHOWN)
     if (more := len(roster.shut_out) - _SENTENCES_SHOWN) > 0:
@@ -34,7 +32,7 @@ def room_warnings(room: Room, clients: list[dict[str, Any]]) -> list[str]:
     if roster.out_of_range:
         warnings.append(
             f"Shut out, since the server has only ids 0 to {roster.ids - 1}: "
-            f"{_named(roster, roster.out_of_range)}. Run `cacheclient pair` on each for a free "
+            f"{roster.labels(roster.out_of_range)}. Run `cacheclient pair` on each for a free "
             "id, restart the server with more --clients, or `cachesrv forget` them."
         )
     machines: dict[str, list[int]] = {}
@@ -43,7 +41,9 @@ def room_warnings(room: Room, clients: list[dict[str, Any]]) -> list[str]:
             machines.setdefault(sign, []).append(client["id"])
     if old := {member.hello.client for member in room.connected() if not member.hello.level}:
         machines["Running release 1.0"] = sorted(old)
-    return warnings + [f"{sign}: {_named(roster, ids)}." for sign, ids in machines.items()]
+    if old := {x.hello.client for x in room.connected() if not room.can_decode_rounds(x.hello)}:
+        machines["Served over TCP until they are upgraded, which this plan needs"] = sorted(old)
+    return warnings + [f"{sign}: {roster.labels(ids)}." for sign, ids in machines.items()]
 
 
 def _signs(room: Room, client: dict[str, Any]) -> list[str]:
@@ -67,9 +67,3 @@ def _signs(room: Room, client: dict[str, Any]) -> list[str]:
         "No space for all pinned files": client["unfit_pins"],
     }
     return [sign for sign, is_shown in signs.items() if is_shown]
-
-
-def _named(roster: Roster, ids: Sequence[int]) -> str:
-    labels = ", ".join(map(roster.label, ids[:_MACHINES_NAMED]))
-    more = len(ids) - _MACHINES_NAMED
-    return f"{labels} and {counted(more, 'other')}" if more > 0 else labels

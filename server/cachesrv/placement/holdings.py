@@ -1,18 +1,20 @@
 """Which client holds which segment, as its share or whole, as far as the clients have said."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cachesrv.placement.ranked_list import RankedList
 from cachesrv.planning.ranked_segments import Numbers
+from cachesrv.planning.sites_file import Disk, disk_bytes
 from codedcache.segments import Buffer
 
 _GROUP = 4096
 """Held bytes are summed for each group of this many positions. The sum for any prefix then takes
 microseconds, so no count depends on where a client's prefix ends."""
+_NO_QUOTA = -1, -1
 
 
 class HeldBits:
@@ -23,9 +25,6 @@ class HeldBits:
         self.counts: dict[int, int] = {}  # Of the segments that each client holds.
         self._planes: list[NDArray[np.uint8]] = []  # A byte a position, for each 8 clients.
         self._group_bytes: dict[int, NDArray[np.int64]] = {}
-
-    def holders(self, position: int) -> int:
-        return int.from_bytes([plane.item(position) for plane in self._planes], "little")
 
     def holds(self, client: int, position: int) -> bool:
         if client not in self._group_bytes:
@@ -107,18 +106,27 @@ class Holdings:
         self._bits = HeldBits(ranked)  # A share, which a client can also cut from a whole segment.
         self._whole_bits = HeldBits(ranked)
         self._shares_only: dict[int, bool] = {}
-        self._quotas: dict[int, int] = {}
+        self._quotas: dict[int, tuple[int, int]] = {}
+        self.disk_of: Callable[[int], Disk | None] = lambda _: None  # None if all disks are equal.
         self._changes_while_moving: list[_Change] | None = None
 
     @property
     def ranked(self) -> RankedList:
         return self._bits.ranked
 
-    def holders(self, segment_id: bytes) -> int:
-        """Bit k is set if client k holds its share."""
+    def list_of(self, client: int) -> RankedList:
+        """The current list, with the lines for that client's own disk."""
+        ranked = self.ranked
+        disk = self.disk_of(client)
+        if disk is None:
+            return ranked
+        return ranked.for_disk(disk_bytes(disk, ranked.catalogue.distinct_bytes))
+
+    def holders(self, segment_id: bytes, among: Iterable[int]) -> set[int]:
+        """Those of these clients that hold its share."""
         bits = self._bits
         position = bits.ranked.position(segment_id)
-        return bits.holders(position) if position >= 0 else 0
+        return {client for client in among if position >= 0 and bits.holds(client, position)}
 
     def holds(self, client: int, segment_id: bytes) -> bool:
         bits = self._bits
@@ -134,8 +142,10 @@ class Holdings:
 
     def placed(self, client: int) -> float:
         """How much the client holds of what it should, from 0 to 1."""
-        ranked, length = self.ranked, self._prefix_length(client)
+        ranked, length = self.list_of(client), self._prefix_length(client)
         line = 0 if self._shares_only.get(client) else min(length, ranked.whole_length)
+        if (whole_quota := self._quotas.get(client, _NO_QUOTA)[1]) >= 0:
+            line = min(line, ranked.length_within(whole_quota))
         weight = ranked.share if line else 1  # Of a byte of the library below the line.
         shares = self._bits.held_bytes(client, length) - self._bits.held_bytes(client, line)
         held = self._whole_bits.held_bytes(client, line) + weight * shares
@@ -143,7 +153,7 @@ class Holdings:
         return float(held / wanted) if wanted else 1.0
 
     def is_short_of_space(self, client: int) -> bool:
-        return self._prefix_length(client) < self.ranked.prefix_length
+        return self._prefix_length(client) < self.list_of(client).prefix_length
 
     def set(self, client: int, ids: Buffer, present: bool, whole: bool = False) -> None:
         """`ids` are concatenated. Those that the library does not have are ignored."""
@@ -169,9 +179,12 @@ class Holdings:
         """Clients of 1.0 and 1.1 hold shares of the whole tier too."""
         self._shares_only[client] = shares_only
 
-    def set_quota(self, client: int, size: int) -> None:
-        """The client has space only for the prefix of that many bytes; -1 for all."""
-        self._quotas[client] = size
+    def set_quota(self, client: int, size: int, whole_size: int = -1) -> None:
+        """The client has space only for so many bytes of the prefix, and of its whole tier.
+
+        -1 means all.
+        """
+        self._quotas[client] = size, whole_size
 
     def forget(self, client: int) -> None:
         def change(bits: HeldBits) -> None:
@@ -207,7 +220,7 @@ class Holdings:
             self._changes_while_moving.append((change, whole))
 
     def _prefix_length(self, client: int) -> int:
-        ranked, quota = self.ranked, self._quotas.get(client, -1)
+        ranked, quota = self.list_of(client), self._quotas.get(client, _NO_QUOTA)[0]
         return (
             ranked.length_within(quota)
             if 0 <= quota < ranked.prefix_bytes

@@ -60,7 +60,7 @@ class TierLine:
             options != self._options or _differ(size, total) or _differ(budget, layout.budget)
         )
         if self._line is None or outdated or review:
-            fleet = self._fleet._replace(site_plays=self.site_plays.recent(now))
+            fleet = self._fleet.with_plays(self.site_plays.recent(now))
             weights = file_weights(names, layout.forced, self._given, counts)
             chooser = LineChooser(layout, weights, fleet)
             self._line = chooser.next_line(

@@ -60,6 +60,7 @@ class RankedLibrary:
         self.library = library
         self.ranking = ranking
         self.tiers = tiers
+        self.has_many_watchers = False
         self.on_change: Callable[[], None] = lambda: None
         self.first_read: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         """Done once the files that were there at the start have been hashed."""
@@ -76,16 +77,16 @@ class RankedLibrary:
         self.holdings = Holdings(self._rank(Catalogue({}, set(), library.segment_bytes), None))
 
     @property
-    def budget(self) -> int | None:
-        """The most bytes that a client may cache, or None if it holds its share of everything."""
-        return self.holdings.ranked.budget
-
-    @property
     def catalogue(self) -> Catalogue:
         return self.holdings.ranked.catalogue
 
-    async def fresh_catalogue(self) -> Catalogue:
-        """Scans the folder first, unless it is large and has only just been scanned."""
+    async def fresh_catalogue(self, is_watcher: bool = False) -> Catalogue:
+        """Scans the folder first, unless it is large and has only just been scanned.
+
+        A watcher will be told of a change in any case, so a crowd of them adds no scans.
+        """
+        if is_watcher and self.has_many_watchers and self._reflects_a_scan:
+            return self.catalogue
         is_small = len(self.library.catalogue.files) <= _FEW_FILES
         return await self._catalogue_after_scan(0 if is_small else _ASKED_SPACING)
 
@@ -115,7 +116,9 @@ class RankedLibrary:
         """A viewer waits for a scan only if scans are quick, or if it is the first."""
         quick = self.library.scan_seconds < _QUICK_SECONDS
         return (
-            await self.fresh_catalogue() if quick or not self._reflects_a_scan else self.catalogue
+            await self.fresh_catalogue(is_watcher=True)
+            if quick or not self._reflects_a_scan
+            else self.catalogue
         )
 
     async def catalogue_tree(self) -> BlockTree:
@@ -181,18 +184,20 @@ class RankedLibrary:
             await asyncio.to_thread(self.library.hash_settled)
             await self.follow()
 
-    async def compare(self, client: int, digest: bytes, level: int) -> tuple[RankedList, bool]:
+    async def compare(
+        self, client: int, digest: bytes, level: int, is_watcher: bool = False
+    ) -> tuple[RankedList, bool]:
         """The current list, and whether the digest shows that the client holds just its prefix.
 
         A client of level 0 frees all that lies beyond the prefix. One of level 2 holds the top of
         the list whole, which a digest does not show.
         """
-        await self.fresh_catalogue()
+        await self.fresh_catalogue(is_watcher)
         deadline = time.monotonic() + _HASHING_SECONDS
         while self.catalogue.settling and (seconds_left := deadline - time.monotonic()) > 0:
             await wait_until_set(self.next_catalogue(), seconds_left)
         async with self._ranked_lock:
-            holdings, ranked = self.holdings, self.holdings.ranked
+            holdings, ranked = self.holdings, self.holdings.list_of(client)
             shares_only, length = level < Since.WHOLE_SEGMENTS, ranked.prefix_length
             holdings.set_shares_only(client, shares_only)
             same = digest == ranked.prefix_digest and (shares_only or not ranked.whole_length)

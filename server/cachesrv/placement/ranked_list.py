@@ -1,6 +1,7 @@
 """The library's segments by rank. A client holds its share from the top, while its budget lasts."""
 
 from fractions import Fraction
+from typing import Self
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from codedcache.wire.messages import RankedRoot, Signed
 
 _COPIED_AT_ONCE = 1 << 16
 """Ids are gathered this many at a time, so that no second copy of them all is made."""
+_NO_DIGEST = b"none"
+"""It equals no client's digest, so the client is sent the list."""
 
 
 class RankedList(RankedSegments):
@@ -27,8 +30,10 @@ class RankedList(RankedSegments):
         budget: int | None,
         earlier: BlockTree | None = None,
         whole: int = 0,
+        forced: int = 0,
     ) -> None:
-        super().__init__(numbers, catalogue.locations.sizes, share, budget, whole)
+        super().__init__(numbers, catalogue.locations.sizes, share, budget, whole, forced)
+        self._by_disk: dict[int, Self] | None = {}  # None in a list that is for one disk.
         self.catalogue = catalogue
         self._table = table = catalogue.locations
         numbers = self._numbers
@@ -42,6 +47,15 @@ class RankedList(RankedSegments):
         self.tree = BlockTree(with_rests(ranked_leaves(records)), earlier)
         lines = f"{self.whole_bytes} {self.prefix_bytes} {budget}"
         self.version = digest(self.tree.root + lines.encode())
+
+    def for_disk(self, disk: int) -> Self:
+        assert self._by_disk is not None
+        if disk not in self._by_disk:
+            own = self._by_disk[disk] = super().for_disk(disk)
+            own._by_disk = None
+            if own.prefix_length != self.prefix_length:
+                own.prefix_digest = _NO_DIGEST
+        return self._by_disk[disk]
 
     def position(self, segment_id: bytes) -> int:
         """-1 if the library does not have the segment."""
@@ -68,4 +82,5 @@ class RankedList(RankedSegments):
             held=held,
             unavailable=next((problem.describe() for problem in away), ""),
             whole_bytes=self.whole_bytes,
+            least_whole_bytes=Signed(self.forced_bytes if self._by_disk is None else -1),
         )

@@ -6,7 +6,7 @@ from typing import Any
 from cachesrv.library.catalogue import Catalogue
 from cachesrv.placement.line import TierLine
 from cachesrv.placement.ranked_list import RankedList
-from cachesrv.planning.demand import Fleet
+from cachesrv.planning.demand import EqualFleet, Fleet
 from cachesrv.planning.tiers import TierLayout, TierSizes
 from cachesrv.setup.settings import Settings, parse_patterns
 from cachesrv.setup.stored_plan import StoredPlan
@@ -24,7 +24,9 @@ class Tiers:
         record: Mapping[str, Any] | None,
     ) -> None:
         """`given` has the counts of a popularity file, and `record` is the line's."""
-        fleet = Fleet(stored.options.active or stored.plan.K, settings.viewers or 0)
+        fleet: Fleet = EqualFleet(stored.options.active or stored.plan.K, settings.viewers or 0)
+        if stored.listed and (settings.sites or not settings.viewers):
+            fleet = stored.listed
         self.line = TierLine(fleet, stored.plan, given, record)
         self.sizes: TierSizes | None = None  # Of the latest list, if there are tiers.
         self._stored, self._whole = stored, parse_patterns(settings.whole)
@@ -52,7 +54,9 @@ class Tiers:
         if self.line.viewers and len(numbers):
             line = self.line.current(layout, names, counts, now, review)
         places, whole = layout.order(line)
-        ranked = RankedList(catalogue, numbers[places], share, budget, earlier, whole)
+        ranked = RankedList(
+            catalogue, numbers[places], share, budget, earlier, whole, layout.forced_segments
+        )
         self.sizes = layout.measure(ranked, numbers, line, self.line.viewers)
         return ranked
 

@@ -1,4 +1,4 @@
-"""Whether the requests counted so far call for another plan."""
+"""Whether the requests counted so far, or the sites as they are now, call for another plan."""
 
 from collections.abc import Mapping
 from fractions import Fraction
@@ -7,9 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cachesrv.planning import fitting
+from cachesrv.planning.fleet import SteadyLoad
 from cachesrv.planning.forecast import MULTICAST_OVERHEAD, lessons_to_pay, placement_bytes
 from cachesrv.planning.lessons import LessonModel
 from cachesrv.planning.options import packet_limit
+from cachesrv.planning.sites_file import SiteRow
+from cachesrv.planning.sites_forecast import held_tiers
+from cachesrv.planning.sites_plan import SitesPlan, SitesPlanner
 from codedcache.schemes.plan import Plan
 from codedcache.schemes.planner import choose_plan
 from codedcache.units import counted, format_size
@@ -21,6 +25,8 @@ _LEAST_LESSONS = 5
 # A new plan is advised only if it saves this fraction of a lesson, since every client must place
 # again.
 _LEAST_SAVING = 0.1
+# The same for a fleet, whose placement takes far longer.
+_LEAST_SAVING_OF_SITES = 0.15
 
 
 class Advice(NamedTuple):
@@ -72,5 +78,21 @@ def better_plan(
         f"{counted(lessons.cached_files(best.cache), 'file')} would save "
         f"{format_size(before - after)} a lesson ({1 - after / before:.0%}). Placing again costs "
         f"{format_size(placement)} by multicast, which {counted(pays, 'lesson')} would repay; "
+        "`cachesrv serve --replan` adopts that plan.",
+    )
+
+
+def better_sites_plan(planner: SitesPlanner, present: SitesPlan) -> Advice | None:
+    """A plan that would take clearly less of the link for these sites. This can take seconds."""
+    best = planner.plan([SiteRow(x.name, x.viewers, x.disk) for x in present.fleet.planned])
+    held = held_tiers(planner, best)
+    before, after = (x.rivals(SteadyLoad).codedcache for x in (held_tiers(planner, present), held))
+    if after >= before * (1 - _LEAST_SAVING_OF_SITES):
+        return None
+    return Advice(
+        best.plan,
+        f"For the sites as they are now, a plan with {counted(best.plan.K, 'column')} would save "
+        f"{1 - after / before:.0%} of the link. Placing again costs up to "
+        f"{format_size(held.placement_bytes().codedcache)} by multicast; "
         "`cachesrv serve --replan` adopts that plan.",
     )

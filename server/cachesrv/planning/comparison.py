@@ -1,16 +1,19 @@
 """All that `cachesrv plan` finds out: the choice, its rivals, a forecast, and adding clients."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
 from cachesrv.planning import options as planning
-from cachesrv.planning.demand import Fleet
+from cachesrv.planning.demand import EqualFleet
 from cachesrv.planning.fleet_forecast import FleetForecast
 from cachesrv.planning.forecast import Forecast, disk_read_rate, rate_with_twins
 from cachesrv.planning.lessons import LessonModel
 from cachesrv.planning.lines import LineChooser
 from cachesrv.planning.options import Candidate, SchemeOptions
+from cachesrv.planning.sites_file import SiteRow
+from cachesrv.planning.sites_forecast import SitesForecast
+from cachesrv.planning.sites_plan import SitesPlanner
 from codedcache.errors import SchemeError, UsageError
 from codedcache.schemes.bounded import Bounded
 from codedcache.schemes.custom import Custom
@@ -19,7 +22,7 @@ from codedcache.schemes.limits import MAX_CLIENTS
 from codedcache.schemes.load import loads
 from codedcache.schemes.mn import optimum
 from codedcache.schemes.plan import Plan
-from codedcache.segments import fleet_segment_bytes
+from codedcache.segments import FLEET_MAX_PACKETS, fleet_segment_bytes
 
 DEFAULT_LINK = 100e6 / 8  # Bytes a second.
 # Beyond this many clients, F can be too large for a float, and so for a table or a plot.
@@ -91,6 +94,7 @@ class Comparison:
     growth: Growth | None = None
     fleet: FleetForecast | None = None
     link_given: bool = False
+    sites: SitesForecast | None = None
 
     @property
     def plan(self) -> Plan | None:
@@ -127,7 +131,8 @@ def compare(asked: PlanQuestion) -> Comparison:
     )
     # The budget, as a fraction of the library.
     disk = plan.cache if isinstance(plan.base, Custom) and options.cache is None else asked.share
-    limit = planning.packet_limit(plan.K, options.max_packets)
+    usual_limit = FLEET_MAX_PACKETS if asked.viewers and options.n is None else None
+    limit = planning.packet_limit(plan.K, options.max_packets or usual_limit)
     if paper and options.n is None:
         candidates = planning.compare_n(paper, limit)
     else:
@@ -155,16 +160,42 @@ def compare(asked: PlanQuestion) -> Comparison:
         disk_read=disk_read_rate(plan, active, link) if forecast or asked.link else None,
         forecast=forecast,
         growth=_growth(asked, plan, share) if asked.extra_clients else None,
-        fleet=_fleet(asked, plan, disk, Fleet(active, asked.viewers)) if asked.viewers else None,
+        fleet=_fleet(asked, plan, disk, EqualFleet(active, asked.viewers))
+        if asked.viewers
+        else None,
         link_given=asked.link is not None,
     )
 
 
-def _fleet(asked: PlanQuestion, plan: Plan, disk: Fraction, fleet: Fleet) -> FleetForecast:
-    segment_bytes = fleet_segment_bytes(plan.F, plan.R, asked.library_bytes or 0)
+def compare_for_sites(asked: PlanQuestion, rows: Sequence[SiteRow]) -> Comparison:
+    planner = SitesPlanner(asked.sizes, asked.popularity, asked.whole, asked.options)
+    plan, fleet = chosen = planner.plan(rows)
+    limit = planning.packet_limit(plan.K, asked.options.max_packets or FLEET_MAX_PACKETS)
+    return Comparison(
+        chosen=plan,
+        paper=None,
+        share=plan.cache,
+        limit=limit,
+        candidates=planning.compare_families(plan, plan.cache, limit, None),
+        library_bytes=asked.library_bytes,
+        active=plan.K,
+        link=asked.link or DEFAULT_LINK,
+        load=round(float(plan.R), 6),
+        fleet=_forecast(asked, plan, planner.chooser(fleet)),
+        link_given=asked.link is not None,
+        sites=SitesForecast.of(planner, rows, chosen),
+    )
+
+
+def _fleet(asked: PlanQuestion, plan: Plan, disk: Fraction, fleet: EqualFleet) -> FleetForecast:
+    segment_bytes = fleet_segment_bytes(plan.F, asked.library_bytes or 0)
     chooser = LineChooser.for_library(
         asked.sizes, asked.popularity, asked.whole, disk, segment_bytes, fleet
     )
+    return _forecast(asked, plan, chooser)
+
+
+def _forecast(asked: PlanQuestion, plan: Plan, chooser: LineChooser) -> FleetForecast:
     return FleetForecast.of(
         plan, chooser, asked.bitrate, real=bool(asked.library_bytes), assumed=not asked.popularity
     )

@@ -1,10 +1,11 @@
 """Estimating a fleet's demand from a popularity file, from counted plays, or from neither."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from cachesrv.planning.sites_file import Disk, disk_bytes
 from codedcache.names import select
 from codedcache.schemes.load import Floats
 
@@ -18,25 +19,89 @@ _RARE_PLAYS = 1.5
 """A file with fewer plays was picked once at most, which says little about that file."""
 _PLAYS_TO_SIZE_SITES = 20
 """With this many plays for each site, chance moves a site's count by under a quarter."""
-_MOST_AT_A_SITE = 20_000
-"""The model's time and memory grow with the viewers at the largest site, so they are capped."""
+_SITES_FOR_EACH_LARGE_ONE = 16
+"""On a bad day, one site in this many has half of all viewers, or two sites in a small fleet."""
 
 
-class Fleet(NamedTuple):
+class Site(NamedTuple):
+    """A site, as the model of the load sees it."""
+
+    viewers: float
+    extra_disk: float = 0  # Bytes beyond the budget that sets the bottom line. It may be negative.
+    column: int | None = None  # None gives it a column of its own.
+
+
+class EqualFleet(NamedTuple):
+    """The fleet of --clients and --viewers, in which each site has a column and the same disk."""
+
     sites: int
     viewers: int  # At once, at an average site.
     site_plays: Sequence[float] = ()  # The recent plays of each box that has reported any.
 
+    def __repr__(self) -> str:
+        """A digest of this text is stored with the line, so it must stay as it is."""
+        return f"Fleet(sites={self.sites}, viewers={self.viewers}, site_plays={self.site_plays})"
+
+    def with_plays(self, site_plays: Sequence[float]) -> Self:
+        return self._replace(site_plays=site_plays)
+
+    def usual(self, library_bytes: float) -> list[Site]:
+        """Once plays show the sites' sizes, a site without any is left out."""
+        if not self._sizes_known:
+            return [Site(self.viewers)] * self.sites
+        mean = sum(self.site_plays) / len(self.site_plays)
+        return [Site(self.viewers * plays / mean) for plays in self.site_plays]
+
+    def lopsided(self) -> list[Site]:
+        """The fleet if a few sites have half of the viewers. It is empty once sizes are known."""
+        large = max(2, self.sites // _SITES_FOR_EACH_LARGE_ONE)
+        if self._sizes_known or (others := self.sites - large) <= large:
+            return []
+        half = self.sites * self.viewers / 2
+        return [Site(half / large)] * large + [Site(half / others)] * others
+
     @property
-    def sizes_known(self) -> bool:
+    def _sizes_known(self) -> bool:
         return sum(self.site_plays) >= _PLAYS_TO_SIZE_SITES * self.sites
 
-    def site_viewers(self) -> list[float]:
-        """The viewers at each site. Once sizes are known, a site without plays is left out."""
-        if not self.sizes_known:
-            return [self.viewers] * self.sites
-        mean = sum(self.site_plays) / len(self.site_plays)
-        return [min(self.viewers * plays / mean, _MOST_AT_A_SITE) for plays in self.site_plays]
+
+class PlannedSite(NamedTuple):
+    name: str
+    viewers: float
+    disk: Disk
+    column: int = 0
+    load: float = 0  # What it is expected to want in coded rounds, as a fraction of all sites'.
+
+
+class ListedFleet(NamedTuple):
+    """The fleet of a sites file, as it was when its plan was made."""
+
+    planned: tuple[PlannedSite, ...]
+    base_disk: Disk  # The bottom line is where this disk ends.
+
+    @property
+    def sites(self) -> int:
+        return len(self.planned)
+
+    @property
+    def viewers(self) -> int:
+        return max(1, round(sum(site.viewers for site in self.planned) / self.sites))
+
+    def with_plays(self, site_plays: Sequence[float]) -> Self:
+        """The file gives the sites' sizes, and a site that is added must not move the line."""
+        return self
+
+    def usual(self, library_bytes: float) -> list[Site]:
+        disks = {self.base_disk, *(site.disk for site in self.planned)}
+        sizes = {disk: disk_bytes(disk, library_bytes) for disk in disks}
+        base = sizes[self.base_disk]
+        return [Site(x.viewers, sizes[x.disk] - base, x.column) for x in self.planned]
+
+    def lopsided(self) -> list[Site]:
+        return []
+
+
+Fleet = EqualFleet | ListedFleet
 
 
 def file_weights(

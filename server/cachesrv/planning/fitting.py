@@ -2,6 +2,7 @@
 
 from fractions import Fraction
 
+from cachesrv.planning.fleet import RankedFiles
 from cachesrv.planning.lessons import LessonModel
 from cachesrv.planning.lines import LineChooser
 from codedcache.schemes.load import loads
@@ -46,10 +47,14 @@ def for_popularity(plan: Plan, scheme: str, limit: int, lessons: LessonModel) ->
 
 def for_fleet(plan: Plan, scheme: str, limit: int, chooser: LineChooser) -> Plan:
     """The plan, or one whose share does better beside a tier of whole files."""
-    mean_size = int(chooser.files.chances @ chooser.files.sizes)
-    limit, sites = min(limit, 1 + mean_size // _SMALL_PACKET_BYTES), chooser.fleet.sites
+    limit, sites = min(limit, packets_for_files(chooser.files)), chooser.fleet.sites
     # A fleet's rounds range from full to nearly empty, and other arrays do best half empty.
     others = (
         x for active in (sites, (sites + 1) // 2) for x in corners(plan.K, scheme, limit, active)
     )
     return chooser.best_plan(list(dict.fromkeys([plan, *(x for x in others if 0 < x.cache < 1)])))
+
+
+def packets_for_files(files: RankedFiles) -> int:
+    """The largest F at which padding costs these files little."""
+    return 1 + int(files.chances @ files.sizes) // _SMALL_PACKET_BYTES

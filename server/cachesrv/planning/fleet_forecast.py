@@ -10,7 +10,7 @@ from cachesrv.planning.fleet import Coding, FleetLoad, RankedFiles, SteadyLoad, 
 from cachesrv.planning.forecast import MULTICAST_OVERHEAD, placed_fraction
 from cachesrv.planning.lines import LineChooser
 from cachesrv.planning.ranked_segments import RankedSegments
-from cachesrv.planning.tiers import ONLY_WHOLE
+from cachesrv.planning.tiers import ONLY_WHOLE, TierSizes
 from codedcache.schemes.plan import Plan
 from codedcache.wire.messages import TCP_OVERHEAD
 
@@ -68,7 +68,7 @@ class FleetForecast:
         cls, plan: Plan, chooser: LineChooser, bitrate: float | None, real: bool, assumed: bool
     ) -> Self:
         """`bitrate` is in bytes a second. The library is `real`, and its popularity `assumed`."""
-        held = _HeldTiers(plan, chooser)
+        held = HeldTiers(plan, chooser)
         streams = held.rivals(SteadyLoad)
         gain = streams.top_files_whole / streams.codedcache if streams.codedcache > _ROUNDING else 1
         return cls(
@@ -84,7 +84,7 @@ class FleetForecast:
         )
 
 
-class _HeldTiers:
+class HeldTiers:
     """A library as the boxes hold it at the best line, with small files and openings on top."""
 
     def __init__(self, plan: Plan, chooser: LineChooser) -> None:
@@ -94,30 +94,45 @@ class _HeldTiers:
         self.line = chooser.next_line(self._coding)
         places, whole = layout.order(self.line)
         numbers = np.arange(len(layout.segment_sizes), dtype=np.int32)
-        ranked = RankedSegments(
-            numbers[places], layout.segment_sizes, plan.cache, int(self._budget), whole
+        self._list = ranked = RankedSegments(
+            numbers[places],
+            layout.segment_sizes,
+            plan.cache,
+            int(self._budget),
+            whole,
+            layout.forced_segments,
         )
-        self._tiers = layout.measure(ranked, numbers, self.line, self._fleet.viewers)
+        self._layout, self._numbers = layout, numbers
+        self._sites = self._fleet.usual(float(layout.sizes.sum()))
+        self._tiers = self.on_disk(None)
         held = layout.bytes_within(ranked.positions_of(numbers), ranked.whole_length)
         # For the model, each file is two: the part that is held whole, and the rest.
         parts = np.concatenate((held, layout.sizes - held), dtype=np.float64)
         self._files = RankedFiles(parts, np.tile(self._ranked.chances, 2))
 
+    def on_disk(self, disk: int | None) -> TierSizes:
+        """What a box with that many bytes holds. None is a box of an equal fleet."""
+        ranked = self._list if disk is None else self._list.for_disk(disk)
+        return self._layout.measure(ranked, self._numbers, self.line, self._fleet.viewers)
+
+    def placement_bytes(self) -> Rivals:
+        """Each piece is multicast once, for all the boxes that hold it."""
+        tiers, extra_disk = self._tiers, max(site.extra_disk for site in self._sites)
+        largest = self.on_disk(int(self._budget + extra_disk)) if extra_disk else tiers
+        shared = max(0, tiers.whole_bytes + tiers.shared_bytes - largest.whole_bytes)
+        ours = largest.whole_bytes + shared * placed_fraction(self._plan)
+        theirs = min(self._budget + extra_disk, float(self._ranked.sizes.sum()))
+        return Rivals(ours, theirs, 0).times(MULTICAST_OVERHEAD)
+
     def rivals(self, model: type[FleetLoad]) -> Rivals:
-        viewers = self._fleet.site_viewers()
-        theirs = model(self._ranked, viewers, self._budget)
-        ours = model(self._files, viewers, self._budget).three_tiers(
+        theirs = model(self._ranked, self._sites, self._budget)
+        ours = model(self._files, self._sites, self._budget).three_tiers(
             self._coding, self._tiers.whole_bytes
         )
         return Rivals(float(ours[0]), theirs.top_files_whole(), theirs.uncached() * TCP_OVERHEAD)
 
     def costs(self) -> LibraryCosts:
-        tiers, total = self._tiers, float(self._ranked.sizes.sum())
-        whole_bytes, shared = tiers.whole_bytes, tiers.shared_bytes
-        viewing = self.rivals(ViewingLoad)
-        placement = Rivals(
-            whole_bytes + shared * placed_fraction(self._plan), min(self._budget, total), 0
-        ).times(MULTICAST_OVERHEAD)
+        tiers, viewing, placement = self._tiers, self.rivals(ViewingLoad), self.placement_bytes()
 
         def viewings_to_pay(their_placement: float, their_viewing: float) -> int | None:
             saved = (their_viewing - viewing.codedcache) / self._fleet.viewers
@@ -125,7 +140,7 @@ class _HeldTiers:
             return ceil(extra / saved) if saved >= 1 else None
 
         return LibraryCosts(
-            disk_bytes=round(whole_bytes + shared * self._coding.share),
+            disk_bytes=round(tiers.whole_bytes + tiers.shared_bytes * self._coding.share),
             **{x: n for x, n in tiers._asdict().items() if x in LibraryCosts.__annotations__},
             viewing_bytes=viewing.times(1),
             placement_bytes=placement,

@@ -24,10 +24,12 @@ _NEAR_TIE_OF_PLANS = 0.018
 """A plan with a larger share has shorter rounds, and so shorter waits, which is worth this much.
 It is set so that the fleets of the benchmark get a share of 1/4. At Zipf 1.2, both 3/16 and 5/16
 sent 2 to 3% more."""
-_SITES_FOR_EACH_LARGE_ONE = 16
-"""On a bad day, one site in this many has half of all viewers, or two sites in a small fleet."""
 _ASSUMED_LIBRARY = dict.fromkeys((b"%04d" % number for number in range(1000)), 100 << 20)
 """Stands for a library that is empty or not given. The choice hardly depends on its size."""
+
+
+def or_assumed(sizes: Mapping[bytes, int] | None) -> Mapping[bytes, int]:
+    return sizes if sizes and any(sizes.values()) else _ASSUMED_LIBRARY
 
 
 class LineChooser:
@@ -40,15 +42,11 @@ class LineChooser:
     def __init__(self, layout: TierLayout, weights: Floats, fleet: Fleet) -> None:
         self.layout, self.fleet = layout, fleet
         self.files = files = RankedFiles.of(layout.sizes, weights)
-        viewers = fleet.site_viewers()
-        bad_days = [[each / 2 for each in viewers]]
-        large = max(2, fleet.sites // _SITES_FOR_EACH_LARGE_ONE)
-        if not fleet.sizes_known and (others := fleet.sites - large) > large:
-            half = sum(viewers) / 2
-            bad_days.append([half / large] * large + [half / others] * others)
-        model = load_model(files, viewers)
-        self._usual = model(files, viewers, layout.tier_budget)
-        self._bad_days = [model(files, each, layout.tier_budget) for each in bad_days]
+        sites = fleet.usual(float(layout.sizes.sum()))
+        bad_days = [[x._replace(viewers=x.viewers / 2) for x in sites], fleet.lopsided()]
+        model = load_model(files, sites)
+        self.usual = model(files, sites, layout.tier_budget)
+        self._bad_days = [model(files, each, layout.tier_budget) for each in bad_days if each]
 
     @classmethod
     def for_library(
@@ -61,10 +59,7 @@ class LineChooser:
         fleet: Fleet,
     ) -> "LineChooser":
         """For a library that no server has ranked. `disk` is the budget as a fraction of it."""
-        sizes, given = (
-            sizes if sizes and any(sizes.values()) else _ASSUMED_LIBRARY,
-            popularity or {},
-        )
+        sizes, given = or_assumed(sizes), popularity or {}
         names = sorted(sizes, key=lambda name: (name not in whole, -given.get(name, 0), name))
         ranked, forced = [sizes[name] for name in names], sum(name in whole for name in names)
         layout = TierLayout(names, ranked, forced, float(disk * sum(ranked)), segment_bytes)
@@ -78,7 +73,7 @@ class LineChooser:
         """
         lines = self.layout.lines()
         loads = [self._least_load(Coding.of(plan), lines) for plan in plans]
-        if min(loads) * _GAIN_TO_START >= self._usual.top_files_whole():
+        if min(loads) * _GAIN_TO_START >= self.usual.top_files_whole():
             return plans[0]
         enough = min(loads) * (1 + _NEAR_TIE_OF_PLANS)
         near = (plan for plan, load in zip(plans, loads, strict=True) if load <= enough)
@@ -89,7 +84,7 @@ class LineChooser:
         lines = self.layout.lines()
         loads = self._safe_loads(coding, lines)
         gain = _GAIN_TO_START if line is None or line >= ONLY_WHOLE else _GAIN_TO_GO_ON
-        pays = self._least_load(coding, lines) * gain < self._usual.top_files_whole()
+        pays = self._least_load(coding, lines) * gain < self.usual.top_files_whole()
         # Of the lines that are about as good, the highest plays the most at once and offline.
         best = float(lines[loads <= loads.min() * (1 + _NEAR_TIE / 2)][-1]) if pays else ONLY_WHOLE
         if line is None:
@@ -109,7 +104,7 @@ class LineChooser:
         depends on when people press play, and hardly on the line.
         """
         whole_bytes = [self.layout.whole_bytes(line) for line in lines]
-        loads = self._usual.payload(coding, whole_bytes, fullness)
+        loads = self.usual.payload(coding, whole_bytes, fullness)
         for day in self._bad_days:
             loads[day.three_tiers(coding, whole_bytes) * _WORST_GAIN > day.top_files_whole()] = inf
         return loads

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cachesrv.planning import fitting
-from cachesrv.planning.demand import Fleet
+from cachesrv.planning.demand import EqualFleet
 from cachesrv.planning.lessons import LessonModel
 from cachesrv.planning.lines import LineChooser
 from codedcache.errors import SchemeError, UsageError
@@ -27,7 +27,7 @@ from codedcache.schemes.planner import (
     check_request,
     choose_plan,
 )
-from codedcache.segments import fleet_segment_bytes
+from codedcache.segments import FLEET_MAX_PACKETS, fleet_segment_bytes
 from codedcache.system.files import table_file
 from codedcache.units import counted, parse_share, printable
 
@@ -93,7 +93,8 @@ def resolve_plan(
         check_active(plan.K if active is None else active, plan.K)
         return plan
     clients = default_clients if options.clients is None else options.clients
-    max_packets = DEFAULT_MAX_PACKETS if options.max_packets is None else options.max_packets
+    usual_packets = FLEET_MAX_PACKETS if viewers and n is None else DEFAULT_MAX_PACKETS
+    max_packets = usual_packets if options.max_packets is None else options.max_packets
     check_request(clients, scheme, n, max_packets)
     _check_seed(options)
     share = resolve_share(options.cache, library_bytes)
@@ -112,8 +113,8 @@ def resolve_plan(
         if popularity and may_change_share and not viewers:
             plan = fitting.for_popularity(plan, scheme, limit, lessons)
     if viewers and may_change_share:
-        fleet = Fleet(active or clients, viewers)
-        segment_bytes = fleet_segment_bytes(plan.F, plan.R, library_bytes or 0)
+        fleet = EqualFleet(active or clients, viewers)
+        segment_bytes = fleet_segment_bytes(plan.F, library_bytes or 0)
         chooser = LineChooser.for_library(sizes, popularity, whole, share, segment_bytes, fleet)
         plan = fitting.for_fleet(plan, scheme, limit, chooser)
     return plan

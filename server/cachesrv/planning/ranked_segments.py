@@ -1,6 +1,8 @@
 """Segments by rank, and how far down them a cache goes. The server and the forecast both use it."""
 
+from copy import copy
 from fractions import Fraction
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -29,10 +31,17 @@ class RankedSegments:
     """
 
     def __init__(
-        self, numbers: Numbers, sizes: Numbers, share: Fraction, budget: int | None, whole: int
+        self,
+        numbers: Numbers,
+        sizes: Numbers,
+        share: Fraction,
+        budget: int | None,
+        whole: int,
+        forced: int = 0,
     ) -> None:
         """`sizes` is by number. `numbers` has every segment, and each takes its first place in
-        that. Its first `whole` entries are held whole, as far as the budget goes."""
+        that. Its first `whole` entries are held whole, as far as the budget goes, and the first
+        `forced` of those come before any share."""
         self.share, self.budget = share, budget
         places = np.arange(len(numbers), dtype=np.int32)
         first_places = np.full(len(sizes), len(numbers), np.int32)
@@ -53,8 +62,31 @@ class RankedSegments:
             self.prefix_length = self.length_within(above + (budget - above) // share)
         elif self.whole_length:
             self.prefix_length = self.whole_length
-        self.whole_bytes = self.bytes_of(self.whole_length)
-        self.prefix_bytes = self.bytes_of(self.prefix_length)
+        self.forced_bytes = self.bytes_of(int(np.count_nonzero(is_first[:forced])))
+
+    @property
+    def whole_bytes(self) -> int:
+        return self.bytes_of(self.whole_length)
+
+    @property
+    def prefix_bytes(self) -> int:
+        return self.bytes_of(self.prefix_length)
+
+    def for_disk(self, disk: int) -> Self:
+        """The list as a box with that many bytes holds it, sharing the arrays of this one.
+
+        It has shares down to the same bottom line, and spends the rest on its own whole tier. A
+        disk that is too small for those shares holds only whole segments.
+        """
+        own = copy(self)
+        own.budget = disk
+        own.whole_length = own.prefix_length = self.length_within(disk)
+        if self.whole_length < self.prefix_length > own.whole_length and self.share < 1:
+            whole_bytes = (disk - self.share * self.prefix_bytes) // (1 - self.share)
+            if whole_bytes >= self.forced_bytes:
+                own.whole_length = self.length_within(whole_bytes)
+                own.prefix_length = self.prefix_length
+        return own
 
     def __len__(self) -> int:
         return len(self.sizes)

@@ -109,13 +109,17 @@ class TierLayout:
         It has the files of --whole, then small files and the openings of long videos, then the
         whole tier, and then the rest. With no line it has only the first and the last.
         """
-        places, forced = np.arange(self._starts[-1]), int(self._starts[self.forced])
+        places, forced = np.arange(self._starts[-1]), self.forced_segments
         if line is None:
             return places, forced
         top, small, openings = self.whole_files(line)
         ends = self._both_ends(np.union1d(small, openings)).ravel()
         places = np.concatenate((places[:forced], ends, places[forced:]))
         return places, len(places) if line >= ONLY_WHOLE else int(self._starts[top]) + len(ends)
+
+    @property
+    def forced_segments(self) -> int:
+        return int(self._starts[self.forced])
 
     def bytes_within(self, positions: Numbers, length: int) -> NDArray[np.int64]:
         """For each file, its bytes in a prefix. `positions` has each segment's in the list."""
@@ -130,7 +134,6 @@ class TierLayout:
         held_whole = self.bytes_within(positions, ranked.whole_length)
         is_whole = held_whole == self.sizes
         is_shared = self.bytes_within(positions, ranked.prefix_length) > held_whole
-        forced_length = int(positions[: self._starts[self.forced]].max(initial=-1)) + 1
         return TierSizes(
             viewers=viewers or None,
             whole_files=int(is_whole.sum()),
@@ -140,7 +143,7 @@ class TierLayout:
             shared_bytes=ranked.prefix_bytes - ranked.whole_bytes,
             uncached_files=int(np.count_nonzero(~is_whole & ~is_shared)),
             uncached_bytes=ranked.bytes_of(len(ranked)) - ranked.prefix_bytes,
-            left_out_bytes=max(0, ranked.bytes_of(forced_length) - ranked.whole_bytes),
+            left_out_bytes=max(0, ranked.forced_bytes - ranked.whole_bytes),
         )
 
     def _both_ends(self, files: NDArray[np.intp]) -> NDArray[np.intp]:

@@ -14,7 +14,7 @@ from cachesrv.setup.state import State
 log = logging.getLogger(__name__)
 
 _OF_THE_HOST = "interface", "group", "ttl"  # These are forgotten when --host changes.
-_OTHERS = "host", "extra_clients", "prefer", "popularity", "viewers", "whole"
+_OTHERS = "host", "extra_clients", "prefer", "popularity", "viewers", "whole", "sites"
 
 
 class Remembered:
@@ -32,11 +32,11 @@ class Remembered:
         names = (*_OTHERS, *_OF_THE_HOST) if same_host else _OTHERS
         values = {name: getattr(given, name) for name in names}
         values = {name: self._record.get(name) if x is None else x for name, x in values.items()}
-        for name in "interface", "group", "popularity":
+        for name in "interface", "group", "popularity", "sites":
             if name in values and str(values[name]).lower() in (NONE, ""):
                 values[name] = None
-        if values["popularity"]:
-            values["popularity"] = os.path.abspath(values["popularity"])
+        for name in "popularity", "sites":
+            values[name] = values[name] and os.path.abspath(values[name])
         for name in "prefer", "whole":
             values[name] = [x for x in values[name] or () if x not in (NONE, "")]
         return replace(given, **values)

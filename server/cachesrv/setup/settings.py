@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from math import isfinite
 from pathlib import Path
 
+from cachesrv.planning.sites_file import MAX_VIEWERS
 from codedcache.errors import UsageError
 from codedcache.names import as_bytes, normalise
 from codedcache.units import printable, whole
 
 NONE = "none"
 """The value that clears a remembered option."""
-MAX_VIEWERS = 1000
 PLACEMENTS = "auto", "tcp", "multicast"
 MAX_EXTRA_CLIENTS = 256
 _MOST = {
@@ -40,6 +40,7 @@ class Settings:
     extra_clients: int | None = None
     prefer: Sequence[str] | None = None
     viewers: int | None = None
+    sites: str | Path | None = None
     whole: Sequence[str] | None = None
     placement: str = "auto"
     host: str | None = None

@@ -6,12 +6,14 @@ before makes a new plan. A later release's better planner therefore changes noth
 
 import logging
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from cachesrv.planning.demand import matching
+from cachesrv.planning.demand import ListedFleet, PlannedSite, matching
 from cachesrv.planning.options import DEFAULT_SHARE, SchemeOptions, resolve_plan
+from cachesrv.planning.sites_file import MAX_SITES, SiteRow, disk_text
+from cachesrv.planning.sites_plan import SitesPlanner
 from cachesrv.setup.settings import NONE, Settings, parse_patterns, parse_viewers
 from cachesrv.setup.state import State
 from codedcache.errors import SchemeError, StorageError, UsageError
@@ -19,8 +21,14 @@ from codedcache.schemes.custom import Custom
 from codedcache.schemes.decentralised import Decentralised
 from codedcache.schemes.limits import DEFAULT_MAX_PACKETS
 from codedcache.schemes.plan import Plan
-from codedcache.segments import MAX_SEGMENT_BYTES, fleet_segment_bytes, segment_bytes_for
+from codedcache.segments import (
+    MAX_SEGMENT_BYTES,
+    can_keep_segments,
+    fleet_segment_bytes,
+    segment_bytes_for,
+)
 from codedcache.units import format_size, parse_share, whole
+from codedcache.wire.machine_names import name_key
 
 log = logging.getLogger(__name__)
 
@@ -48,20 +56,29 @@ def _meaning(options: SchemeOptions, K: int) -> tuple[object, ...]:
     )
 
 
+class KnownMachines(NamedTuple):
+    """What a new plan has to know of the machines that the server has seen."""
+
+    ids: Mapping[str, int] = {}  # Of the paired ones, by the key of their name.
+    old: frozenset[int] = frozenset()  # Those that last ran a release before large fleets.
+
+
 class StoredPlan(NamedTuple):
     plan: Plan
     segment_bytes: int
     options: SchemeOptions
     viewers: int = 0  # The --viewers that the array was chosen for.
+    listed: ListedFleet | None = None  # The sites that it was chosen for, if a file listed them.
+    moved: Mapping[int, int] = {}  # By id, the columns that this plan gave to paired boxes.
 
     def disk_bytes(self, library_bytes: int) -> int:
         """What --cache allows, all of which a cache with whole files can use."""
-        cache = self._cache()
+        cache = self.base_disk
         return int(cache * library_bytes) if isinstance(cache, Fraction) else cache
 
     def budget(self, library_bytes: int) -> int | None:
         """The most bytes in a cache, or None if its share of every file is within --cache."""
-        cache = self._cache()
+        cache = self.base_disk
         fits = isinstance(cache, Fraction) and self.plan.cache <= cache
         return None if fits else self.disk_bytes(library_bytes)
 
@@ -71,6 +88,8 @@ class StoredPlan(NamedTuple):
             "plan": self.plan.to_spec(),
             "segment_bytes": self.segment_bytes,
             **({"viewers": self.viewers} if self.viewers else {}),
+            **({"sites": _sites_record(self.listed)} if self.listed else {}),
+            **({"moved": sorted(self.moved.items())} if self.moved else {}),
             **({"seed": base.seed} if isinstance(base := self.plan.base, Decentralised) else {}),
         }
 
@@ -83,22 +102,35 @@ class StoredPlan(NamedTuple):
             options = options._replace(seed=self.plan.base.seed)
         return " ".join(f"{name} {shlex.quote(value)}" for name, value in options.arguments())
 
-    def _cache(self) -> Fraction | int:
+    @property
+    def base_disk(self) -> Fraction | int:
+        """--cache, or in a listed fleet the disk that sets the bottom line."""
         if self.options.cache is None and self.plan.scheme == Custom.name:
             return self.plan.cache
         return parse_share(self.options.cache or str(DEFAULT_SHARE))
 
 
 def keep_plan(
-    state: State, settings: Settings, sizes: Mapping[bytes, int], popularity: Mapping[bytes, float]
+    state: State,
+    settings: Settings,
+    sizes: Mapping[bytes, int],
+    popularity: Mapping[bytes, float],
+    rows: Sequence[SiteRow] = (),
+    machines: KnownMachines = KnownMachines(),  # noqa: B008
 ) -> StoredPlan:
     """The plan to serve: the stored one, the one before it, or a new one that is then stored.
 
-    `sizes` is empty if the library can't be read just now.
+    `sizes` is empty if the library can't be read just now. `rows` are those of the sites file.
     """
     stored, earlier = _read(state, "plan"), _read_earlier(state)
-    chosen, is_stored = _choose(settings, stored, earlier, sizes, popularity)
-    id_count = chosen.plan.K + (settings.extra_clients or 0)
+    if not rows:
+        chosen, is_stored = _choose(settings, stored, earlier, sizes, popularity, machines)
+    elif stored and not settings.replan:
+        chosen, is_stored = stored, True
+        _warn_of_unused_options(settings, stored)
+    else:
+        chosen, is_stored = _for_sites(settings, stored, sizes, popularity, rows, machines), False
+    id_count = MAX_SITES if rows else chosen.plan.K + (settings.extra_clients or 0)
     if settings.min_clients is not None and not 1 <= settings.min_clients <= id_count:
         raise UsageError(f"--min-clients must be from 1 to {id_count}, not {settings.min_clients}.")
     return chosen if is_stored else _adopt(state, chosen, stored, sizes)
@@ -110,6 +142,7 @@ def _choose(
     earlier: StoredPlan | None,
     sizes: Mapping[bytes, int],
     popularity: Mapping[bytes, float],
+    machines: KnownMachines,
 ) -> tuple[StoredPlan, bool]:
     """The plan, and whether its record is up to date. It changes nothing."""
     options, viewers = _merged(settings, stored), settings.viewers or 0
@@ -130,13 +163,98 @@ def _choose(
     )
     for kept in stored, earlier:
         if kept and kept.plan.to_spec() == plan.to_spec():
-            return kept._replace(plan=plan, options=options, viewers=viewers), False
-    segment_bytes = (
-        fleet_segment_bytes(plan.F, plan.R, sum(sizes.values()))
-        if viewers
-        else segment_bytes_for(plan.F, plan.R)
-    )
+            return kept._replace(plan=plan, options=options, viewers=viewers, listed=None), False
+    if not viewers:
+        return StoredPlan(plan, segment_bytes_for(plan.F, plan.R), options), False
+    segment_bytes = _fleet_segment_bytes(plan, stored, sum(sizes.values()), machines)
     return StoredPlan(plan, segment_bytes, options, viewers), False
+
+
+def sites_planner(
+    settings: Settings,
+    stored: StoredPlan | None,
+    sizes: Mapping[bytes, int],
+    popularity: Mapping[bytes, float],
+    machines: KnownMachines,
+) -> SitesPlanner:
+    """The planner that --replan would use. It keeps a listed fleet's --scheme and limit on F."""
+    before = stored.options if stored and stored.listed else SchemeOptions()
+    return SitesPlanner(
+        sizes,
+        popularity,
+        matching(sizes, parse_patterns(settings.whole)),
+        SchemeOptions(
+            scheme=settings.scheme or before.scheme,
+            max_packets=settings.max_packets or before.max_packets,
+        ),
+        stored.segment_bytes if stored and (stored.viewers or stored.listed) else None,
+        {key: client for key, client in machines.ids.items() if client in machines.old},
+    )
+
+
+def _for_sites(
+    settings: Settings,
+    stored: StoredPlan | None,
+    sizes: Mapping[bytes, int],
+    popularity: Mapping[bytes, float],
+    rows: Sequence[SiteRow],
+    machines: KnownMachines,
+) -> StoredPlan:
+    if not sizes and any(isinstance(row.disk, int) for row in rows):
+        raise UsageError(
+            "The sites file gives disks as sizes, so a new plan needs a library to compare them "
+            "with; put files in it first."
+        )
+    planner = sites_planner(settings, stored, sizes, popularity, machines)
+    plan, fleet = planner.plan(rows)
+    if stored and stored.plan.to_spec() == plan.to_spec():
+        segment_bytes, K = stored.segment_bytes, plan.K
+        placed = {key: stored.moved.get(x, x % K) for key, x in machines.ids.items()}
+        fleet = planner.with_few_moves(plan, fleet, placed)
+    else:
+        segment_bytes = _fleet_segment_bytes(plan, stored, sum(sizes.values()), machines)
+    ids = ((machines.ids.get(name_key(site.name)), site.column) for site in fleet.planned)
+    moved = {x: column for x, column in ids if x is not None and column != x % plan.K}
+    if stored and stored.plan.to_spec() == plan.to_spec():  # A box without a row stays as it is.
+        listed = {machines.ids.get(name_key(row.name)) for row in rows}
+        moved |= {client: x for client, x in stored.moved.items() if client not in listed}
+    options = planner.options._replace(clients=plan.K, cache=disk_text(fleet.base_disk))
+    return StoredPlan(plan, segment_bytes, options, 0, fleet, moved)
+
+
+def _fleet_segment_bytes(
+    plan: Plan, stored: StoredPlan | None, library_bytes: int, machines: KnownMachines
+) -> int:
+    """A fleet keeps its size of segment, so that whole and pinned segments outlive a plan."""
+    if stored and (stored.viewers or stored.listed):
+        if machines.old and stored.segment_bytes % plan.F:
+            cause = "boxes of release 1.2 or earlier can't use them with this array"
+        elif not can_keep_segments(stored.segment_bytes, plan.F, plan.R):
+            cause = "they don't suit this array"
+        else:
+            return stored.segment_bytes
+        log.warning(
+            "The segments change, since %s. Whole and pinned files are placed again.", cause
+        )
+    return fleet_segment_bytes(plan.F, library_bytes)
+
+
+def _warn_of_unused_options(settings: Settings, stored: StoredPlan) -> None:
+    for name in "scheme", "max_packets":
+        if getattr(settings, name) not in (None, getattr(stored.options, name)):
+            log.warning("With --sites, --%s counts only beside --replan.", name.replace("_", "-"))
+
+
+def _sites_record(fleet: ListedFleet) -> list[list[Any]]:
+    return [[x.name, x.viewers, disk_text(x.disk), x.column, x.load] for x in fleet.planned]
+
+
+def _read_sites(rows: Any, options: SchemeOptions, K: int) -> ListedFleet:
+    planned = (
+        PlannedSite(str(name), float(viewers), parse_share(disk), column % K, float(load))
+        for name, viewers, disk, column, load in rows
+    )
+    return ListedFleet(tuple(planned), parse_share(options.cache or ""))
 
 
 def _means(options: SchemeOptions, stored: StoredPlan, viewers: int) -> bool:
@@ -173,8 +291,10 @@ def _adopt(
     if old and old.plan.to_spec() != new.plan.to_spec():
         total = sum(sizes.values())
         each = min(float(new.plan.cache * total), new.budget(total) or total)
-        way_back = old.as_words()
-        if old.viewers != new.viewers and _means(new.options, old, new.viewers):
+        way_back, boxes = old.as_words(), new.listed.sites if new.listed else new.plan.K
+        if new.listed:
+            way_back += f" --sites none --viewers {old.viewers or NONE}"
+        elif old.viewers != new.viewers and _means(new.options, old, new.viewers):
             way_back += f" --viewers {old.viewers or NONE} --replan"
         log.warning(
             "The plan changes from %s to %s. Every client must place again: %s each, %s in all. "
@@ -182,7 +302,7 @@ def _adopt(
             old.plan.describe(),
             new.plan.describe(),
             format_size(each),
-            format_size(each * new.plan.K * float(new.plan.mean_cache / (new.plan.cache or 1))),
+            format_size(each * boxes * float(new.plan.mean_cache / (new.plan.cache or 1))),
             way_back,
         )
         state.write("earlier-plan", old.to_record())
@@ -210,6 +330,10 @@ def _read(state: State, name: str) -> StoredPlan | None:
             )
         _meaning(options, plan.K)
         viewers = parse_viewers(record.get("viewers", 0))
-    except (UsageError, TypeError, AttributeError) as error:
+        listed = _read_sites(record["sites"], options, plan.K) if record.get("sites") else None
+        moved = {
+            int(x): whole(column, "A column") % plan.K for x, column in record.get("moved", ())
+        }
+    except (UsageError, TypeError, AttributeError, ValueError) as error:
         raise StorageError(f"The plan in {state.folder} is damaged. {error}") from None
-    return StoredPlan(plan, segment_bytes, options, viewers)
+    return StoredPlan(plan, segment_bytes, options, viewers, listed, moved)

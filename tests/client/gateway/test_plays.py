@@ -1,10 +1,10 @@
+from benchmarks.fleet.simulation import Film
 from cacheclient.gateway.plays import PlayCounter
 from codedcache.wire.messages import Plays
-from tests.client.gateway.simulation import film
 
 
 def test_a_class_counts_as_its_size_and_seeks_count_once_an_hour():
-    counter, watched, skimmed = PlayCounter(), film(0, 1000), film(1, 1000)
+    counter, watched, skimmed = PlayCounter(), *(Film(k, 1000, 1000).file for k in (0, 1))
     for _ in range(30 * 10):
         counter.on_read(watched, 100, 0)
     for now in range(20):

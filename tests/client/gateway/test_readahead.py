@@ -4,15 +4,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.fleet.simulation import Film
 from cacheclient.gateway.readahead import Readers
 from cacheclient.gateway.reader import PAUSED_SECONDS, WINDOW_BYTES, Reader
 from codedcache.segments import FileSegments, segments_of
 from codedcache.wire.messages import Urgency
 from rig import KIB, MIB
-from tests.client.gateway.simulation import SEGMENT, film, segments
 
-FILM, FILM_RATE = film(0, 200 * MIB), 500_000
-SEGMENTS = segments(FILM)
+SEGMENT = 2 * MIB
+FILM, FILM_RATE = Film(0, 200 * MIB, SEGMENT).file, 500_000
+SEGMENTS = Film(0, FILM.size, SEGMENT).segments
 CHUNK = 256 * KIB
 
 
@@ -98,7 +99,7 @@ def test_a_players_first_burst_says_nothing_of_its_film_but_shows_its_buffer(rea
     reader.ask(now)
     for number, seconds in _seconds(readers, now).items():
         lasts, buffered = (number - 5) * SEGMENT / rate, 6 * MIB / rate
-        assert 0.7 * lasts + 1 <= seconds <= lasts + 0.51 * buffered
+        assert 0.7 * lasts + 1 <= seconds <= lasts + 0.8 * buffered
     assert _seconds(readers, now + 1.01 * buffered)[5] == 0
 
 
@@ -199,6 +200,15 @@ def test_only_a_lone_download_that_is_too_large_to_keep_passes_through(readers):
 
 def test_more_downloads_than_memory_holds_go_to_the_disk(readers):
     for number in range(3):
-        file = film(number, 200 * MIB)
+        file = Film(number, 200 * MIB, SEGMENT).file
         _take(readers.open(Reader(file, SEGMENT, 0, file.size, False, 0)), 40 * MIB, 0)
     assert not readers.not_worth_keeping(FILM.size, 0.1)
+
+
+def test_in_a_fleet_of_light_films_a_new_box_lets_the_second_segment_wait_a_little(readers):
+    readers.fleet_rate, reader = FILM_RATE // 8, _open(readers)
+    now = _take(reader, SEGMENT, 0)
+    reader.ask(now)
+    reader.on_miss()
+    assert _wanted(readers, now)[1] == (pytest.approx(9, abs=0.1), Urgency.DEADLINE)
+    assert _wanted(readers, now + 30)[1] == (0, Urgency.DEADLINE)

@@ -19,18 +19,20 @@ COUNT, SIZE, AHEAD = 150, 8 * KIB, 50
 
 async def test_a_latecomer_shares_the_rounds_of_one_that_is_far_ahead(rig, monkeypatch):
     monkeypatch.setattr(asking, "WINDOW", 16)
-    monkeypatch.setattr(bundles, "_MOST_SEGMENTS", 2)
+    monkeypatch.setattr(placement, "MOST_SEGMENTS", 2)
     monkeypatch.setattr(tcp, "next_bundle", partial(bundles.next_bundle, most=2))
     shared, most_pending = set(), 0
 
-    def common_bundles(pending, *arguments):
+    choose = placement.PlacementPolicy._common_bundles
+
+    def common_bundles(policy, leading, waiting):
         nonlocal most_pending
-        most_pending = max(most_pending, *map(len, pending.values()))
-        if len(chosen := bundles.common_bundles(pending, *arguments)) == 2:
+        most_pending = max(most_pending, *(len(request.pending) for request in waiting))
+        if len(chosen := choose(policy, leading, waiting)) == 2:
             shared.update(set.intersection(*map(set, chosen.values())))
         return chosen
 
-    monkeypatch.setattr(placement, "common_bundles", common_bundles)
+    monkeypatch.setattr(placement.PlacementPolicy, "_common_bundles", common_bundles)
 
     def sync(client, max_cache):
         access = Access(invite_of(rig).reveal(), client, rig.cache(client), None)

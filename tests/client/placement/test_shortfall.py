@@ -108,7 +108,7 @@ async def test_what_is_kept_is_used_and_not_fetched(box):
 async def test_pins_come_first_and_the_bottom_gives_way(box):
     box.sync(budget=3)
     assert (box.sync(budget=3, pins=[7, 0]), box.state) == ([7, 0], "pss----p")
-    assert box.shortfall.quota == 3 * SIZE
+    assert box.shortfall.quota.span == 3 * SIZE
     assert (box.sync(budget=3, pins=[], unavailable="Away."), box.state) == ([], "pss----p")
     assert (box.sync(budget=3, pins=[]), box.state) == ([3, 4, 5], "ssssss--")
 

@@ -111,9 +111,7 @@ def test_a_full_segment_is_whole_packets_within_the_limit(F, R):
 
 
 def test_a_fleet_has_small_segments_unless_its_library_would_have_over_a_million():
-    sizes = [
-        fleet_segment_bytes(1820, Fraction(12, 5), terabytes * 10**12) for terabytes in (0, 1, 2, 9)
-    ]
+    sizes = [fleet_segment_bytes(1820, terabytes * 10**12) for terabytes in (0, 1, 2, 9)]
     assert sizes == [1820 * packet for packet in (577, 577, 1099, 1153)]
 
 

@@ -5,6 +5,8 @@ from math import inf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from codedcache.scheduling.backlog import MAX_ROUNDS
+from codedcache.scheduling.fleet import FleetLayout
 from codedcache.scheduling.policy import Load, RoundLimits
 from codedcache.scheduling.request import Kind, Request
 from codedcache.scheduling.scheduler import Scheduler
@@ -22,7 +24,8 @@ def _room(*wishes, uncached=(), many_viewers=False):
     """Viewer k wants one segment for each deadline in wishes[k]."""
     lacked = {segment.id for segment in uncached}
     limits = RoundLimits(K, F, SIZE)
-    scheduler = Scheduler(limits, K, 100, lambda _, id: id not in lacked, many_viewers)
+    fleet = FleetLayout(lambda client: (client % K,), 3) if many_viewers else None
+    scheduler = Scheduler(limits, K, 100, lambda _, id: id not in lacked, fleet)
     for client, deadlines in enumerate(wishes):
         request = Request(client, Kind.VIEW, id=client)
         request.set_deadlines({_segment(client, number): at for number, at in enumerate(deadlines)})
@@ -148,7 +151,9 @@ def test_a_download_gets_the_rounds_that_deadlines_leave_and_never_starves():
 def test_a_start_waits_only_where_other_boxes_could_share_its_round():
     def delay(*wishes, **options):
         scheduler = _room(*wishes, **options)
-        return scheduler.delivery.start_deadline(scheduler.find(0), _segment(0, 0), 0)
+        request, first = scheduler.find(0), _segment(0, 0)
+        request.update_deadlines({first: scheduler.delivery.start_deadline(request, first, 0)}, [])
+        return request.needed_at(first)
 
     assert delay([], [], [], many_viewers=True) == 3
     assert delay([], [], many_viewers=True) == 0
@@ -157,7 +162,31 @@ def test_a_start_waits_only_where_other_boxes_could_share_its_round():
 
 
 def test_boxes_that_full_rounds_would_leave_late_get_a_short_one_unless_many_are():
-    busy, quiet = [0] * 4, [30]
+    busy, quiet = [0] * 6, [30]
     assert list(_round(_room(busy, quiet, busy, quiet, many_viewers=True), 0)) == [0, 2]
     assert len(_round(_room(busy, quiet, busy, busy, many_viewers=True), 0)) == 4
     assert len(_round(_room([0], quiet, quiet, many_viewers=True), 0)) == 3
+
+
+def test_boxes_of_one_column_take_turns_and_share_a_segment_that_both_want():
+    scheduler = _room([1], [2], *[[]] * (K - 2), [0], [30], many_viewers=True)
+    scheduler.find(K + 1).update_deadlines({_segment(1, 0): 40}, [])
+    first = _round(scheduler, 0)
+    assert first == {K: [_segment(K, 0)], 1: [_segment(1, 0)], K + 1: [_segment(1, 0)]}
+    _send(scheduler, first)
+    assert _round(scheduler, 0) == {0: [_segment(0, 0)], K + 1: [_segment(K + 1, 0)]}
+
+
+def test_a_column_begins_early_enough_for_all_of_its_boxes():
+    def crowd(boxes):
+        return _room(*([3] if k % K == 0 else [] for k in range(boxes * K)), many_viewers=True)
+
+    assert _round(crowd(2), 0) == {}
+    assert len(_round(crowd(6), 0)) == 1
+
+
+def test_a_fleet_goes_on_without_a_box_that_confirms_no_rounds():
+    scheduler = _room([0] * 20, [0] * 20, many_viewers=True)
+    for number in range(MAX_ROUNDS):
+        scheduler.find(0).backlog.add(number, [], 1)
+    assert list(_round(scheduler, 0)) == [1]

@@ -36,7 +36,7 @@ def test_an_empty_path_is_refused_from_anywhere(commands, parse, tmp_path, monke
             if option.type.name != "path" and option.metavar != "DIR":
                 continue
             tried.add(key := option.opts[0].lstrip("-"))
-            more = ["pc-0"] if name == "forget" else []
+            more = ["pc-0"] if name in ("forget", "import") else []
             with pytest.raises(UsageError, match="is empty"):
                 parse(name, *[x for x in option.opts[:1] if x != key], empty, *more)
             with monkeypatch.context() as patch:

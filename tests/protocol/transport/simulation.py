@@ -276,7 +276,7 @@ class Network:
 
     def _forward(self):
         changes = [(change.request_id, change.message) for change in self.routes.take_changes()]
-        for number, message in [*changes, *self.sender.take_repairs()]:
+        for number, message in [*changes, *self.sender.take_messages()]:
             if message is None:
                 continue
             client = self.clients[number]

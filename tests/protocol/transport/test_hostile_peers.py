@@ -69,7 +69,7 @@ def test_reports_about_other_streams_rounds_passes_and_clients_are_ignored():
         sender.on_missing(client, Missing(2, 0, b"\1", b"\1"), now)
         sender.on_missing(client, Missing(1, 9, b"\1", b"\1"), now)
     assert routes[0].on_multicast
-    assert (sender.take_repairs(), sender.unsent_bytes, sender.open_rounds) == ([], 0, 1)
+    assert (sender.take_messages(), sender.unsent_bytes, sender.open_rounds) == ([], 0, 1)
 
 
 def test_a_report_of_pieces_past_the_round_is_refused():
@@ -99,7 +99,7 @@ def test_a_client_that_asks_for_ever_is_moved():
             sender.on_feedback(client, Feedback(7, sender.sequence, sender.sequence, ()), now)
         sender.on_missing(0, Missing(1, attempt, b"\1", b"\1"), now)
     assert routes[0].cause is Cause.SLOW_LINK
-    sender.take_repairs()
+    sender.take_messages()
     assert sender.open_rounds == 0
 
 

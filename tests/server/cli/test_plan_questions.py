@@ -189,7 +189,7 @@ def test_whole_files_come_out_of_the_budget(library):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        (["--bitrate", "1M"], "give --viewers too"),
+        (["--bitrate", "1M"], "give --viewers or --sites too"),
         (["--viewers", "-1"], "whole number up to 1,000"),
         (["--viewers", "2.5"], "whole number up to 1,000"),
         (["--viewers", "1001"], "whole number up to 1,000"),

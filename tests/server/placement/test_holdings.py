@@ -101,4 +101,4 @@ async def test_the_running_sums_are_what_counting_afresh_gives(seed, monkeypatch
                 segment = _segment(number)
                 assert holdings.should_hold(each, segment.id) == (segment in wanted)
                 assert holdings.holds(each, segment.id) == (number in held[each])
-                assert holdings.holders(segment.id) >> each & 1 == (number in held[each])
+                assert bool(holdings.holders(segment.id, [each])) == (number in held[each])

@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
+from cachesrv.planning.demand import Site
 from cachesrv.planning.fleet import Coding, RankedFiles, SteadyLoad, ViewingLoad
 from codedcache import choose_plan
 from codedcache.coding.engine import Engine
@@ -28,7 +29,7 @@ def least(load, sites):
     ("exponent", "whole", "tiers"), [(0.6, 141, 56), (0.8, 96, 43), (1.0, 54, 29), (1.2, 25, 16)]
 )
 def test_streams_for_16_sites_of_20_viewers(exponent, whole, tiers):
-    load = SteadyLoad(zipf(2000, exponent), [20] * 16, 500)
+    load = SteadyLoad(zipf(2000, exponent), [Site(20)] * 16, 500)
     assert load.uncached() == 320
     assert round(load.top_files_whole() / TCP_OVERHEAD) == whole
     assert round(load.payload(Coding.of(choose_plan(16, Fraction(1, 4))), 0)[0]) == 61
@@ -47,7 +48,7 @@ def test_streams_for_16_sites_of_20_viewers(exponent, whole, tiers):
 )
 def test_the_gain_over_the_top_files_whole(viewers, gains):
     for budget, gain in zip((200, 500, 1000), gains, strict=True):
-        load = SteadyLoad(zipf(2000, 0.8), viewers, budget)
+        load = SteadyLoad(zipf(2000, 0.8), list(map(Site, viewers)), budget)
         whole = load.top_files_whole() / TCP_OVERHEAD
         assert whole / least(load, len(viewers)) == pytest.approx(gain, rel=0.015)
 
@@ -72,11 +73,11 @@ def test_one_viewing_costs_what_the_coder_sends(viewers, lengths):
         while bundles := {site: [queue.pop()] for site, queue in enumerate(queues) if queue}:
             sent += plan_round(engine, bundles, lambda segment_id: 0xFF).size
     ranked = RankedFiles.of([size * len(file) for file in files], weights)
-    load = ViewingLoad(ranked, viewers, whole + shared / 4)
+    load = ViewingLoad(ranked, list(map(Site, viewers)), whole + shared / 4)
     assert load.payload(Coding.of(plan), whole)[0] == pytest.approx(sent / trials, rel=0.06)
 
 
 def test_more_sites_than_columns_cost_further_passes():
     coding, files = Coding.of(choose_plan(4, Fraction(1, 2))), zipf(1000, 0)
-    four, eight = (SteadyLoad(files, [500] * n, 500).payload(coding, 0)[0] for n in (4, 8))
+    four, eight = (SteadyLoad(files, [Site(500)] * n, 500).payload(coding, 0)[0] for n in (4, 8))
     assert eight == pytest.approx(2 * four, rel=0.03)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cachesrv.planning.demand import Fleet, file_weights
+from cachesrv.planning.demand import EqualFleet, Site, file_weights
 from cachesrv.planning.fleet import Coding, ViewingLoad
 from cachesrv.planning.fleet_forecast import FleetForecast
 from cachesrv.planning.lines import LineChooser
@@ -33,12 +33,12 @@ def test_a_new_plan_never_sends_much_more_than_the_top_files_whole(sites, expone
     plan = resolve_plan(
         SchemeOptions(sites, "1/4"), None, sizes=CLIPS, popularity=zipf(exponent), viewers=10
     )
-    lines, coding = chooser(Fleet(sites, 10), exponent), Coding.of(plan)
+    lines, coding = chooser(EqualFleet(sites, 10), exponent), Coding.of(plan)
     whole_bytes = lines.layout.whole_bytes(lines.next_line(coding))
     two_large = [2.5 * sites] * 2 + [5 * sites / max(1, sites - 2)] * (sites - 2)
     gains = []
     for viewers in [10] * sites, [5] * sites, two_large:
-        load = ViewingLoad(lines.files, viewers, lines.layout.budget)
+        load = ViewingLoad(lines.files, list(map(Site, viewers)), lines.layout.budget)
         gains.append(load.top_files_whole() / load.three_tiers(coding, whole_bytes)[0])
     assert min(gains) > 0.97
     if sites == 16:
@@ -47,15 +47,15 @@ def test_a_new_plan_never_sends_much_more_than_the_top_files_whole(sites, expone
 
 def test_counts_that_show_one_busy_site_end_the_coding():
     coding = Coding.of(choose_plan(16, QUARTER))
-    even = chooser(Fleet(16, 10, [100] * 16)).next_line(coding)
+    even = chooser(EqualFleet(16, 10, [100] * 16)).next_line(coding)
     assert even < 0.4
-    assert even < chooser(Fleet(16, 10, [700] * 2 + [100] * 14)).next_line(coding) < ONLY_WHOLE
-    assert chooser(Fleet(16, 10, [5000] + [20] * 15)).next_line(coding) == ONLY_WHOLE
-    assert chooser(Fleet(16, 10, [50])).next_line(coding) < 0.4  # Too few plays to tell.
+    assert even < chooser(EqualFleet(16, 10, [700] * 2 + [100] * 14)).next_line(coding) < ONLY_WHOLE
+    assert chooser(EqualFleet(16, 10, [5000] + [20] * 15)).next_line(coding) == ONLY_WHOLE
+    assert chooser(EqualFleet(16, 10, [50])).next_line(coding) < 0.4  # Too few plays to tell.
 
 
 def test_a_line_moves_in_steps_and_then_rests():
-    lines, coding = chooser(Fleet(16, 10)), Coding.of(choose_plan(16, QUARTER))
+    lines, coding = chooser(EqualFleet(16, 10)), Coding.of(choose_plan(16, QUARTER))
     path = [ONLY_WHOLE]
     for _ in range(30):
         path.append(lines.next_line(coding, path[-1], 0.05))
@@ -67,7 +67,9 @@ def test_without_popularity_or_files_a_new_plan_still_has_three_tiers():
     for sizes in CLIPS, None:
         plan = resolve_plan(SchemeOptions(16, "1/10"), None, sizes=sizes, viewers=10)
         assert plan.cache > Fraction(1, 10)
-        lines = LineChooser.for_library(CLIPS, None, (), Fraction(1, 10), 2 * MIB, Fleet(16, 10))
+        lines = LineChooser.for_library(
+            CLIPS, None, (), Fraction(1, 10), 2 * MIB, EqualFleet(16, 10)
+        )
         assert 0.1 < lines.next_line(Coding.of(plan)) < 0.9
 
 
@@ -117,7 +119,7 @@ def test_small_files_and_openings_take_a_twentieth_of_the_budget(files, forced, 
 def test_any_library_gets_a_sane_forecast(files, sites, viewers, quarters):
     sizes = {b"%d%s" % (number, suffix): size for number, (size, suffix) in enumerate(files)}
     sizes[b"a"], disk = 1, Fraction(quarters, 4)
-    lines = LineChooser.for_library(sizes, None, (), disk, 2 * MIB, Fleet(sites, viewers))
+    lines = LineChooser.for_library(sizes, None, (), disk, 2 * MIB, EqualFleet(sites, viewers))
     found = FleetForecast.of(choose_plan(sites, disk), lines, None, real=True, assumed=True)
     costs = found.library
     assert costs.disk_bytes <= disk * sum(sizes.values()) + 1

@@ -3,8 +3,7 @@
 import asyncio
 from contextlib import suppress
 
-from cachesrv.members.room import Member
-from cachesrv.placement.ranked_library import RankedLibrary
+from cachesrv.members.room import Member, Room
 from codedcache.errors import CodedCacheError
 from codedcache.lists.tree import BlockTree
 from codedcache.wire import messages as m
@@ -14,9 +13,10 @@ class CatalogueHandler:
     """Owns the version of the catalogue that one connection was last told of, and the task that
     tells it of each later one."""
 
-    def __init__(self, ranked_library: RankedLibrary, member: Member) -> None:
-        self._ranked_library = ranked_library
-        self._versions = ranked_library.catalogue_versions
+    def __init__(self, room: Room, member: Member) -> None:
+        self._room = room
+        self._ranked_library = room.ranked_library
+        self._versions = room.ranked_library.catalogue_versions
         self._channel = member.channel
         self._told: BlockTree | None = None
         self._telling = asyncio.Lock()  # It keeps an older root from following a newer one.
@@ -50,6 +50,7 @@ class CatalogueHandler:
         with suppress(CodedCacheError):  # The session learns of a closed connection by itself.
             while True:
                 await replaced.wait()
+                await asyncio.sleep(self._room.next_news())
                 await self._channel.drain()
                 async with self._telling:
                     replaced = self._ranked_library.next_catalogue()

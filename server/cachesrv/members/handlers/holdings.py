@@ -59,7 +59,7 @@ class HoldingsHandler:
             await asyncio.sleep(0)
 
     def on_quota(self, quota: m.Quota) -> None:
-        self._holdings.set_quota(self._client, quota.span)
+        self._holdings.set_quota(self._client, quota.span, quota.whole_span)
 
     def on_box_report(self, report: m.BoxReport) -> None:
         before = self._room.box_reports.get(self._client)
@@ -94,7 +94,10 @@ class HoldingsHandler:
             log.info("Placing shares on client %d.", self._client)
 
     async def _compare(self, digest: bytes) -> tuple[RankedList, m.RankedRoot]:
-        ranked, same = await self._ranked_library.compare(self._client, digest, self._level)
+        is_watcher = self._member.hello.watching
+        ranked, same = await self._ranked_library.compare(
+            self._client, digest, self._level, is_watcher
+        )
         self._member.told_of_change, self._member.synced = False, True
         self._room.compared.add(self._client)
         return ranked, ranked.summary(self._holdings.count(self._client), same)

@@ -39,6 +39,7 @@ class RequestHandler:
         self._channel, self._hello = member.channel, member.hello
         self._client = member.hello.client
         self._places_by_multicast = room.welcome(member.hello).multicast_placement
+        self._can_decode_rounds = room.can_decode_rounds(member.hello)
         self._request: Request | None = None
         self._counted_at: dict[bytes, float] = {}
 
@@ -94,7 +95,9 @@ class RequestHandler:
         if request not in self._dispatcher:
             limit = datagram_limit(self._channel.socket, self._greeting.group)
             request.datagram_bytes = max(MIN_BYTES, min(limit, ready.datagram_bytes))
-            request.buffer_bytes = min(ready.buffer_bytes, _LARGEST_BUFFER)
+            request.buffer_bytes = min(
+                ready.buffer_bytes, _LARGEST_BUFFER if self._can_decode_rounds else 0
+            )
             if request.kind is Kind.FETCH:
                 names, size = list(request.files), format_size(sum(request.files.values()))
                 what = as_text(names[0]) if len(names) == 1 else counted(len(names), "file")
