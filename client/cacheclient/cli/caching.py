@@ -1,4 +1,4 @@
-"""The commands that set a machine up and look after its cache: pair, run, sync and verify."""
+"""The commands that set a machine up and look after its cache: pair, run, sync, import, verify."""
 
 import json
 from contextlib import suppress
@@ -197,6 +197,36 @@ def sync(
         result = command.run(syncing.once(access))
     placed, cached = format_size(result["placed_bytes"]), format_size(result["cached_bytes"])
     print(json.dumps(result) if as_json else f"Placed {placed}; the cache holds {cached}.")
+
+
+def import_(
+    folders: Annotated[
+        list[Path],
+        typer.Argument(metavar="FOLDER...", parser=Path, help="Copies of the library's files."),
+    ],
+    id: Id = None,
+    invite: InviteText = None,
+    cache_dir: CacheDir = None,
+    timeout: Timeout = None,
+    as_json: Json = False,
+) -> None:
+    """Fill the cache from local copies of the library's files, whatever their names."""
+    from cacheclient.importing.command import import_folders
+
+    with meter() as progress:
+        result = import_folders(Access.of(invite, id, cache_dir, timeout), folders, progress)
+    if as_json:
+        print(json.dumps(result))
+        return
+    imported, cached, lacking = (
+        format_size(result[f"{name}_bytes"]) for name in ("imported", "cached", "lacking")
+    )
+    rest = f"still lacks {lacking}" if result["lacking_bytes"] else "lacks nothing"
+    print(f"Imported {imported}; the cache holds {cached}, and {rest}.")
+    print(
+        "Files: {matched_files:,} matched, {damaged_files:,} damaged or out of date, "
+        "{foreign_files:,} not in the library, {unreadable_files:,} unreadable.".format(**result)
+    )
 
 
 def _placement_limits(

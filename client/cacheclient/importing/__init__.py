@@ -1,0 +1,1 @@
+"""`cacheclient import`: filling a cache from local copies of the library's files."""

@@ -1,0 +1,149 @@
+"""An import from start to end: finding out what the cache should hold, and filling it."""
+
+import asyncio
+import logging
+import time
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from cacheclient.cache.client_plan import ClientPlan, open_client_plan
+from cacheclient.cache.folder import CacheFolder, default_folder
+from cacheclient.cache.import_lock import importing
+from cacheclient.cache.space import OverBudget
+from cacheclient.cache.store import Store, open_store
+from cacheclient.connection.access import Access, find_invite
+from cacheclient.connection.connection import Connection, Retry, persist
+from cacheclient.importing.filling import Filler, Verdict
+from cacheclient.importing.sources import Journal, Source, check_folders, find_sources
+from cacheclient.placement.assignment import Assignment, load_assignment
+from cacheclient.placement.list_reader import stored_records
+from cacheclient.placement.placement import Placement
+from cacheclient.placement.ranked import RankedCopy
+from cacheclient.placement.shortfall import find_shortfall
+from codedcache.errors import CodedCacheError
+from codedcache.lists.ranked import Records
+from codedcache.system import command
+from codedcache.system.progress import Progress
+
+log = logging.getLogger(__name__)
+
+_JOURNAL_BYTES = 64 << 20
+"""The journal is brought up to date after this much has been read, which takes about a second."""
+_FILES_NAMED = 10
+"""Of the files with each verdict but the good one, the log names this many."""
+_SKIPPED = {
+    Verdict.DAMAGED: "%s is damaged or out of date, so only its intact parts are used.",
+    Verdict.FOREIGN: "%s is not in the library, or no longer.",
+}
+
+
+def import_folders(access: Access, folders: Sequence[Path], progress: Progress) -> dict[str, Any]:
+    """Returns the fields of `import --json`."""
+    started = time.monotonic()
+    check_folders(folders)
+    if not (invite := find_invite(access.invite)):
+        raise CodedCacheError("This machine knows no server; run `cacheclient pair INVITE` first.")
+    cache = CacheFolder(access.cache_dir or default_folder(invite.fingerprint, access.client))
+    cache.check_owner(invite.fingerprint, access.client)
+    store = open_store(cache)
+    client_plan, ranked, assignment = command.run(_find_assignment(access, store, progress))
+    with importing(cache.folder):
+        sources, errors = find_sources(folders, cache.folder)
+        store.refresh()
+        store.budget.measure(ranked.summary.budget)
+        pins = assignment.pins
+        lacking = find_shortfall(client_plan, ranked, pins, whole=True, at_once=False).lacking
+        filler = Filler(client_plan, ranked.records, lacking, assignment.welcome.segment_bytes)
+        lines = ranked.summary._replace(held=0), None if pins is None else pins.tobytes()
+        journal = Journal(cache.folder, repr((client_plan.shares.area, lines)).encode())
+        verdicts = Counter({Verdict.UNREADABLE: len(errors)})
+        for error in errors:
+            _warn_unreadable(error.filename, error)
+        try:
+            _fill(filler, sources, journal, verdicts, progress)
+        except OverBudget:
+            log.warning("The cache has reached --max-cache, so the import ends here.")
+        journal.remove()
+    return {
+        "cache_dir": str(cache.folder),
+        "imported_bytes": filler.imported_bytes,
+        "cached_bytes": store.cached_bytes,
+        "lacking_bytes": max(0, sum(each.size for each in lacking) - filler.imported_bytes),
+        **{f"{verdict}_files": verdicts[verdict] for verdict in Verdict},
+        "seconds": round(time.monotonic() - started, 4),
+    }
+
+
+async def _find_assignment(
+    access: Access, store: Store, progress: Progress
+) -> tuple[ClientPlan, RankedCopy, Assignment]:
+    """From the server if it answers, and otherwise as it was last stored."""
+    stored = await asyncio.to_thread(load_assignment, store.disk)
+
+    async def ask(connection: Connection) -> tuple[Assignment, Records]:
+        placement = Placement(connection, progress)
+        await placement.claim()
+        ranked = await placement.declare(needs_list=True)
+        assert ranked
+        assignment = Assignment(connection.welcome, ranked.summary, stored.pins if stored else None)
+        await asyncio.to_thread(assignment.save, store.disk)
+        return assignment, ranked.records
+
+    try:
+        assignment, records = await persist(access, "join", ask, Retry(quiet=True))
+    except CodedCacheError as error:
+        store.disk.require()
+        found = stored and stored_records(
+            store.ranked_blocks, stored.summary.root, stored.welcome.segment_bytes
+        )
+        if not stored or found is None:
+            raise CodedCacheError(
+                f"This box has no list of what to hold yet, and can't get one. {error}"
+            ) from None
+        log.info("Going by the list that the server last sent. %s", error)
+        assignment, records = stored, found
+    client_plan = open_client_plan(store.cache, assignment.welcome, access.client)
+    await client_plan.build()
+    return client_plan, RankedCopy(records, assignment.summary), assignment
+
+
+def _fill(
+    filler: Filler,
+    sources: Sequence[Source],
+    journal: Journal,
+    verdicts: Counter[Verdict],
+    progress: Progress,
+) -> None:
+    total, done, noted = sum(source.size for source in sources), 0, 0
+    unnoted: list[tuple[Source, str]] = []
+
+    def on_read(size: int) -> None:
+        nonlocal done
+        progress("Importing", done := done + size, total)
+
+    for source in sources:
+        before, verdict = done, None
+        with suppress(ValueError):
+            verdict = Verdict(journal.verdict(source) or "")
+        try:
+            if not verdict:
+                unnoted.append((source, verdict := filler.take(source, on_read)))
+        except OSError as error:
+            _warn_unreadable(source.path, error)
+            verdict = Verdict.UNREADABLE
+        verdicts[verdict] += 1
+        if verdict in _SKIPPED and verdicts[verdict] <= _FILES_NAMED:
+            log.warning(_SKIPPED[verdict], source.path)
+        on_read(before + source.size - done)
+        if done - noted >= _JOURNAL_BYTES:
+            filler.store()
+            journal.add(unnoted)
+            unnoted, noted = [], done
+    filler.store()
+
+
+def _warn_unreadable(path: object, error: OSError) -> None:
+    log.warning("Cannot read %s: %s.", path, error.strerror)
