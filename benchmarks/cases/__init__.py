@@ -4,6 +4,7 @@ from benchmarks.cases import (
     box,
     fleet,
     fleet_weeks,
+    large_fleet,
     network,
     race,
     releases,
@@ -26,6 +27,6 @@ GROUPS = {
     "network": network.CASES,
     "service": service.CASES,
     "watching": viewers.CASES,
-    "fleet": fleet.CASES + box.CASES + soak.CASES + fleet_weeks.CASES,
+    "fleet": fleet.CASES + large_fleet.CASES + box.CASES + soak.CASES + fleet_weeks.CASES,
     "schemes": schemes.CASES,
 }
