@@ -120,10 +120,11 @@ def _store(out: Path, name: str, result: results.Result) -> None:
 def _plot(out: Path) -> None:
     # Imported last: a measured program's peak memory can be read exactly only while it is above
     # this process's own.
-    from benchmarks.plot import draw
+    from benchmarks.plot import draw_gain, draw_race
 
     saved = results.load(out / "results.json")
-    draw([saved[case.name] for case in GROUPS["race"] if case.name in saved], out / "race.png")
+    draw_race([saved[case.name] for case in GROUPS["race"] if case.name in saved], out / "race.png")
+    draw_gain(saved, out / "gain-against-sites.png")
 
 
 def main() -> int:

@@ -1,17 +1,19 @@
-"""The race as a picture: one panel of bars for each case."""
+"""Results as pictures."""
 
 import textwrap
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from benchmarks.cases.fleet import GAIN, SITES_32
+from benchmarks.cases.large_fleet import SIMULATED_SITES, gain_name
 from benchmarks.peers import PEERS
 from benchmarks.product import PRODUCT
 from benchmarks.results import Result
 
 
-def draw(results: list[Result], path: Path) -> None:
-    """Plot the results in which at least two tools ran, if there are any."""
+def draw_race(results: list[Result], path: Path) -> None:
+    """One panel of bars for each result in which at least two tools ran, if there are any."""
     fields = [
         (result, [tool for tool in (PRODUCT, *PEERS) if tool in result.transfers])
         for result in results
@@ -37,4 +39,32 @@ def draw(results: list[Result], path: Path) -> None:
         panel.invert_yaxis()
         panel.spines[["top", "right"]].set_visible(False)
     panels[-1].set_xlabel("Seconds until every client has its file; placement is not included")
+    figure.savefig(path, dpi=130)
+
+
+def draw_gain(results: dict[str, Result], path: Path) -> None:
+    """The gain against the number of sites, if that has been simulated."""
+    figures = {
+        (case, each.name): each.median
+        for case, result in results.items()
+        for each in result.figures
+    }
+    if "sites-simulated" not in results or results["sites-simulated"].failures:
+        return
+    figure = Figure(figsize=(7, 3.8), layout="constrained")
+    panel = figure.subplots()
+    for disks, colour in ("equal", "#1769aa"), ("mixed", "#d9730d"):
+        gains = [figures["sites-simulated", gain_name(disks, sites)] for sites in SIMULATED_SITES]
+        label = f"{disks.capitalize()} disks"
+        panel.plot(SIMULATED_SITES, gains, "o--", c=colour, mfc="w", label=f"{label}, simulated")
+        if measured := figures.get((f"sites-{disks}-0.8", GAIN)):
+            panel.plot(SITES_32["sites"], measured, "D", c=colour, label=f"{label}, on sockets")
+    panel.set_xscale("log")
+    panel.set_xticks(SIMULATED_SITES, [f"{sites:,}" for sites in SIMULATED_SITES])
+    panel.minorticks_off()
+    panel.set_ylim(bottom=1)
+    panel.set_xlabel("Sites, with Zipf 0.8 demand: 120 videos for 32 sites, and 2,000 for more")
+    panel.set_ylabel("Times fewer bytes than the top files whole")
+    panel.legend(frameon=False, loc="lower right")
+    panel.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=130)

@@ -26,6 +26,8 @@ from benchmarks.process import BenchError
 from benchmarks.product import PRODUCT
 from benchmarks.testbed import Transfer
 
+GAIN = "Times fewer bytes than nginx"
+
 _GRACE_SECONDS = 60  # For waits and stalls. Players that need more have failed.
 _LAST_WAIT_SECONDS = 10  # The last viewer to press play is playing by then.
 _HELD_AFTER_SECONDS = 10
@@ -201,7 +203,7 @@ def compare(comparison: Comparison, bench: Bench) -> None:
     ours = [bench.record(PRODUCT, run.transfer).wire_bytes for run in runs]
     if theirs:
         gain = mean(theirs) / mean(ours)
-        bench.add("Times fewer bytes than nginx", gain, "×", at_least=comparison.least_gain)
+        bench.add(GAIN, gain, "×", at_least=comparison.least_gain)
         bench.add("nginx: mean on the wire", mean(theirs) / first.video_bytes, "videos")
     bench.add(f"{PRODUCT}: mean on the wire", mean(ours) / first.video_bytes, "videos")
     for their_bytes, our_bytes in zip(theirs, ours, strict=False):

@@ -65,3 +65,12 @@ async def test_a_typo_or_a_box_without_lists_is_refused_and_nothing_changes(rig,
     await rig.server.kill()
     await (await fleet.command("hill", "import", fleet.usb, "--timeout", 0)).fails(1, "no list")
     assert not fleet.cache("hill").exists()
+
+
+async def test_a_box_that_has_never_run_imports_the_pins_of_the_sites_file(rig, fleet):
+    fleet.write(hill=f"6,3/4,{fleet.videos[-1]}", bay="3,1/2", cape="3,1/2", lake="3,1/2")
+    await fleet.restart_server()
+    await (await fleet.command("hill", "import", fleet.usb)).ends()
+    assert len([name for name in packs(fleet.cache("hill")) if "pinned" in name]) == 3
+    await fleet.start_box("hill")
+    assert (await fleet.placed("hill"))["totals"]["placement_bytes"] == 0

@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +17,12 @@ from cacheclient.cache.space import OverBudget
 from cacheclient.cache.store import Store, open_store
 from cacheclient.connection.access import Access, find_invite
 from cacheclient.connection.connection import Connection, Retry, persist
+from cacheclient.connection.lookup import find
 from cacheclient.importing.filling import Filler, Verdict
 from cacheclient.importing.sources import Journal, Source, check_folders, find_sources
 from cacheclient.placement.assignment import Assignment, load_assignment
 from cacheclient.placement.list_reader import stored_records
+from cacheclient.placement.pins import records_of
 from cacheclient.placement.placement import Placement
 from cacheclient.placement.ranked import RankedCopy
 from cacheclient.placement.shortfall import find_shortfall
@@ -32,6 +35,8 @@ log = logging.getLogger(__name__)
 
 _JOURNAL_BYTES = 64 << 20
 """The journal is brought up to date after this much has been read, which takes about a second."""
+_SERVER_SECONDS = 5
+"""With a stored list to go by, it waits only this long for the server."""
 _FILES_NAMED = 10
 """Of the files with each verdict but the good one, the log names this many."""
 _SKIPPED = {
@@ -88,10 +93,13 @@ async def _find_assignment(
         await placement.claim()
         ranked = await placement.declare(needs_list=True)
         assert ranked
-        assignment = Assignment(connection.welcome, ranked.summary, stored.pins if stored else None)
+        pins = await _pinned(connection, stored.pins if stored else None)
+        assignment = Assignment(connection.welcome, ranked.summary, pins)
         await asyncio.to_thread(assignment.save, store.disk)
         return assignment, ranked.records
 
+    if access.timeout is None and stored:
+        access = replace(access, timeout=_SERVER_SECONDS)
     try:
         assignment, records = await persist(access, "join", ask, Retry(quiet=True))
     except CodedCacheError as error:
@@ -108,6 +116,15 @@ async def _find_assignment(
     client_plan = open_client_plan(store.cache, assignment.welcome, access.client)
     await client_plan.build()
     return client_plan, RankedCopy(records, assignment.summary), assignment
+
+
+async def _pinned(connection: Connection, known: Records | None) -> Records | None:
+    """Those that `run` last knew of. Before its first start, the sites file may have some."""
+    welcome = connection.welcome
+    if known is not None or not welcome.pins:
+        return known
+    files = (await find(connection, welcome.pins, strict=False)).files
+    return await asyncio.to_thread(records_of, files, welcome.segment_bytes)
 
 
 def _fill(

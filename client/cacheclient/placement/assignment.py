@@ -23,12 +23,16 @@ class Assignment(NamedTuple):
     pins: Records | None
 
     def save(self, disk: Disk) -> None:
-        """It writes only a change. A disk that refuses keeps the earlier record."""
+        """It writes only a change. A disk that refuses keeps the earlier record.
+
+        If the pins are not known, as in a `sync`, the stored ones stay.
+        """
+        pins = stored.pins if self.pins is None and (stored := load_assignment(disk)) else self.pins
         welcome = self.welcome._replace(watched=False, multicast_placement=False)
         parts = {
             "welcome": frames.pack(welcome),
             "summary": frames.pack(self.summary._replace(held=0)),
-            "pins": None if self.pins is None else self.pins.tobytes(),
+            "pins": None if pins is None else pins.tobytes(),
         }
         fields = {
             x: base64.b64encode(data).decode() for x, data in parts.items() if data is not None

@@ -44,13 +44,14 @@ class Pins:
         self.unfit: list[bytes] = []  # The pinned files that the cache has no space for.
         self.has_earlier_editions = False  # Some of `records` wait to be replaced.
         self._given = given
-        self._own = list(given or ())
+        self._own = None if given is None else list(given)  # None until `load` has read them.
         self._unmatched: set[bytes] = set()
         self._files: list[File] = []
 
     @property
     def patterns(self) -> list[bytes]:
-        return list(dict.fromkeys([*self._own, *self.from_server]))
+        """Empty until its own are known, since the server's alone would unpin those."""
+        return [] if self._own is None else list(dict.fromkeys([*self._own, *self.from_server]))
 
     def load(self, settings: CacheSettings) -> None:
         """Has the cache remember the given patterns, or takes those that it remembers."""
@@ -69,6 +70,8 @@ class Pins:
         If space is short, the first pattern goes first. An edited file's earlier edition comes
         last, and stays until the new one is stored.
         """
+        if self._own is None:
+            return
         patterns = self.patterns
         try:
             found = await catalogue.select(patterns)
@@ -86,7 +89,7 @@ class Pins:
         ]
         self._files, self.has_earlier_editions = list(files.values()), bool(earlier)
         records = await asyncio.to_thread(
-            _records_of, [*self._files, *earlier], catalogue.segment_bytes
+            records_of, [*self._files, *earlier], catalogue.segment_bytes
         )
         if self.records is None or self.records.tobytes() != records.tobytes():
             self.records = records
@@ -106,7 +109,7 @@ class Pins:
         self.unfit = unfit
 
 
-def _records_of(files: Sequence[File], segment_bytes: int) -> Records:
+def records_of(files: Sequence[File], segment_bytes: int) -> Records:
     """The segments of these files in order, each once."""
     ids = np.frombuffer(b"".join(file.ids for file in files), f"V{ID_BYTES}")
     records = np.empty(len(ids), RECORD)

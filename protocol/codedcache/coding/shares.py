@@ -15,7 +15,7 @@ from codedcache.coding import packets
 from codedcache.coding.engine import Engine
 from codedcache.coding.packets import Rows
 from codedcache.coding.rounds import Demand, ReadSegment, check_layout, covering_pieces
-from codedcache.segments import Buffer, Segment, packet_bytes
+from codedcache.segments import SHORT_ID_BYTES, Buffer, Segment, packet_bytes
 
 
 def check_of(shares: Iterable[tuple[bytes, Buffer]]) -> bytes:
@@ -81,10 +81,20 @@ class ShareCode:
             )
         return shares
 
-    def check(self, column: int, stream: Buffer, others: Container[Segment] = ()) -> bytes:
-        """The hash by which a client of that column verifies its shares, without the `others`."""
+    def check(
+        self, column: int, stream: Buffer, others: Container[Segment] = (), can_skip: bool = True
+    ) -> bytes:
+        """The hash by which a client of that column verifies its shares.
+
+        It has not asked for the `others`. If it can't skip them, it hashes them under the short ids
+        by which the round names them.
+        """
         pairs = zip(self.segments_for(column), self.decode(column, stream), strict=True)
-        return check_of((segment.id, share) for segment, share in pairs if segment not in others)
+        return check_of(
+            (segment.id[:SHORT_ID_BYTES] if segment in others else segment.id, share)
+            for segment, share in pairs
+            if not (can_skip and segment in others)
+        )
 
     def _rows(self, i: int) -> Rows:
         """The numbers of the packets that are sent of segment i, which are rows of the array."""

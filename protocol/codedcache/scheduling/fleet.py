@@ -34,7 +34,8 @@ EQUAL_GATHERING_SECONDS, LISTED_GATHERING_SECONDS = 2.5, 4.0
 Equal, busy sites fill a round soon, and each further second saves them about 1% of the bytes. The
 simulated 32 unequal sites send 4% less with the longer time, and a second more saves under 1%."""
 _LONGEST_ROUND_SECONDS = 2.0
-"""No longer round adds to that wait, since a new stream's rate begins far too low."""
+"""A round adds at most this to that wait. A new stream's rate begins far too low, so its rounds
+seem much longer than they will be."""
 _LATE_SECONDS = 4.0
 """A box gets one segment in a round, so full rounds are too slow for one whose viewers start
 together, or that has far more viewers than the others. If they would bring a segment this much too
@@ -87,13 +88,16 @@ class FleetChooser(RoundChooser):
         return [x for twins in self._queues for x in self._heads(twins, moment)]
 
     def _heads(self, twins: Twins, moment: Moment) -> list[Candidate]:
-        """The next for each of these columns, and then the one that is the most urgent of all.
+        """The requests that are next in line for these columns, one for each.
 
-        The first is due as soon as the rounds that the whole queue needs would not all be in time.
+        After them comes the most urgent request of the queue, whose box may hold no share. The
+        first is due as soon as the rounds that the whole queue needs would not all be in time.
         """
         queue = self._queues[twins]
 
         def turn(request: Request, deadline: float) -> float:
+            if request.kind is Kind.FETCH and not moment.fetching:
+                return inf
             may_wait = request.kind is Kind.VIEW and not request.is_downloading
             next_turn = request.served_at + moment.lead
             return min(

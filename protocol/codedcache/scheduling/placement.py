@@ -37,6 +37,8 @@ class PlacementPolicy(Policy):
         self._limits = limits
         # By client, until when the others wait for a box that has all its whole segments.
         self._turning_to_shares: dict[int, float] = {}
+        # The request that those of a kind and rate limit follow, until the next round.
+        self._leaders: dict[tuple[Kind, float], Request] = {}
         self._next_round_at = -inf
         self._min_clients = min_clients
         self._max_wait = max_wait
@@ -51,6 +53,7 @@ class PlacementPolicy(Policy):
 
     def remove(self, request: Request, finished: bool) -> None:
         super().remove(request, finished)
+        self._leaders.clear()
         if not self.requests:
             self.starts_at = inf
 
@@ -79,6 +82,12 @@ class PlacementPolicy(Policy):
         A client asks for a few thousand segments at a time. Without this, a latecomer's would never
         overlap those of the others, and the two would be sent everything separately.
         """
+        key = request.kind, request.rate_limit
+        if not ((first := self._leaders.get(key)) and first.pending):
+            first = self._leaders[key] = self._leader_for(request)
+        return [each for each in islice(first.pending, most) if each not in request.undelivered]
+
+    def _leader_for(self, request: Request) -> Request:
         others = [
             other
             for other in self.requests.values()
@@ -87,12 +96,11 @@ class PlacementPolicy(Policy):
             and other.buffer_bytes
             and _FAR_SLOWER * other.rate_limit >= request.rate_limit
         ]
-        first = min(
+        return min(
             others,
             key=lambda x: (x.kind is not Kind.PLACE_WHOLE, len(x.pending) + x.unasked),
             default=request,
         )
-        return [each for each in islice(first.pending, most) if each not in request.undelivered]
 
     def multicast_rate_limit(self) -> float:
         """Beside viewers, the limit is kept by spacing the rounds, so as not to slow them."""
@@ -116,6 +124,7 @@ class PlacementPolicy(Policy):
         A box with a smaller whole tier takes its shares from the same rounds. So the others wait
         for a box while it turns from the one to the other.
         """
+        self._leaders.clear()
         if self.beside_viewers and now < self._next_round_at:
             return {}
         turning = self._turning_to_shares = {

@@ -54,7 +54,8 @@ class Request:
     undelivered: set[Segment] = field(default_factory=set)
     # Of all that a viewer wants, sent or not. What a download wants has the deadline `inf`.
     deadlines: dict[Segment, float] = field(default_factory=dict)
-    # For a segment that a player waits for: its deadline, and the later time that it may wait for.
+    # For a segment that a player waits for: the deadline that gives it its place in the queue,
+    # and the later time until which the player may be kept waiting.
     starts: dict[Segment, tuple[float, float]] = field(default_factory=dict)
     backlog: Backlog = field(default_factory=Backlog)
     unasked: int = 0  # Segments that a placing client lacks, and has yet to ask for.

@@ -192,9 +192,10 @@ class Channel(asyncio.Protocol):
             ended = self._decrypt()
             for message, size in self.reader:
                 self._owes_answer = True
-                if not isinstance(message, Ping) and (
-                    self._unhandled or not self.shortcut(message)
-                ):
+                if isinstance(message, Ping):
+                    if self._writable.is_set():
+                        self._write(frames.HEARTBEAT)
+                elif self._unhandled or not self.shortcut(message):
                     self.post(message, size)
             if ended:
                 self._fail(Disconnected("the other side closed it"))

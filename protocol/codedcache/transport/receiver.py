@@ -3,7 +3,7 @@
 A client keeps every piece of its rounds, also those it does not need: they unlock repairs. Most
 of those stay sealed until a repair is due. It reports what a round lacks only when a marker says
 that the pass is over, but in a round that puts urgent columns first it may be done before that.
- Datagrams of other rounds stay sealed for good, but for the last of each run.
+Datagrams of other rounds stay sealed for good, but for the last of each run.
 """
 
 from collections import deque
@@ -65,7 +65,8 @@ class Receiver:
         self._early_bytes = 0
         self._ended_passes: dict[int, int] = {}  # By round, as of the last marker.
         self._got_marker = False
-        self._ends_early = False  # Its last round did, so the stream may go on without it.
+        # Its last round was done before its marker, so the stream may have gone on without it.
+        self._ends_early = False
         self._opens_all = False  # After a round that needed repair, no piece is left sealed.
 
     @property

@@ -88,7 +88,7 @@ class ReceiverSet:
             heapq.heappush(self._free_slots, gone.slot)
 
     def wake(self, client: int, now: float) -> None:
-        """Has a resting receiver report. The one that has reported longest may then rest."""
+        """Has a resting receiver report."""
         if receiver := self._resting.pop(client, None):
             receiver.path.resume(self._log.sequence, now)
             receiver.link = self._new_link(now)

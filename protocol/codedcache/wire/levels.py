@@ -21,7 +21,6 @@ class Since(IntEnum):
     BOX_REPORTS = 3
     TOLD_COLUMNS = 4  # Welcome names its column, which need not follow from its id.
     ANY_PACKETS = 4  # F need not divide the size of a segment.
-    IDLE_HEARTBEATS = 4
     WIDE_PLACEMENT = 4  # A round of placement may hold many segments, and some for other boxes.
     REPORTS_ON_REQUEST = 4  # It sends Feedback only while the server wants that.
     SITE_PINS = 4

@@ -160,10 +160,7 @@ class RoundEncoder:
         shares = plan_shares(self.engine, by_column)
         stream = self._stream((whole or shares).encode, verify=True)
         check = cache(partial(_share_check, shares, stream))
-        checks = {
-            r.id: check(columns[r.id], frozenset(x) if r.level >= Since.WIDE_PLACEMENT else None)
-            for r, x in sharing.items()
-        }
+        checks = {r.id: check(columns[r.id], frozenset(x), r.level) for r, x in sharing.items()}
         return EncodedRound(whole or shares, stream, columns, checks, shares if sharing else None)
 
     def _encode_segments(self, bundles: Bundles) -> EncodedRound:
@@ -206,9 +203,10 @@ class RoundEncoder:
 
 
 def _share_check(
-    code: ShareCode, stream: memoryview, column: int, own: frozenset[Segment] | None
+    code: ShareCode, stream: memoryview, column: int, own: frozenset[Segment], level: int
 ) -> ShareCheck:
-    """For a client that wants only these of its column's segments. None stands for all."""
-    others = [each for each in code.segments_for(column) if own is not None and each not in own]
-    short_ids = b"".join(each.id[:SHORT_ID_BYTES] for each in others)
-    return ShareCheck(code.check(column, stream, set(others)), short_ids)
+    """For a client that wants only its `own` of its column's segments."""
+    knows_all_ids, can_skip = level < Since.ASKING_IN_PARTS, level >= Since.WIDE_PLACEMENT
+    others = [] if knows_all_ids else [x for x in code.segments_for(column) if x not in own]
+    skipped = b"".join(each.id[:SHORT_ID_BYTES] for each in others if can_skip)
+    return ShareCheck(code.check(column, stream, set(others), can_skip), skipped)

@@ -170,6 +170,8 @@ class Admission:
             raise _Refusal("failure", f"Id {hello.client} is an extra one; {_UPGRADE}")
         if hello.role == "list":
             return
+        if self._room.sites.is_moved(hello.client) and hello.level < Since.TOLD_COLUMNS:
+            raise _Refusal("failure", f"The plan has moved id {hello.client}'s share; {_UPGRADE}")
         try:
             roster.check(hello.client, hello.key)
             roster.check_space(hello.client)

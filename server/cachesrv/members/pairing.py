@@ -21,7 +21,7 @@ def pair(room: Room, key: bytes, ask: m.Pair, level: int, address: str) -> m.Pai
 
     def choose(free: list[int]) -> int:
         if room.sites.rows:
-            return room.sites.choose_id(ask.name, free, room.library_bytes)
+            return room.sites.choose_id(ask.name, free)
         taken = [client for client in roster.machines if client < roster.ids]
         return room.columns.cheapest_addition(taken, free)
 
@@ -32,7 +32,7 @@ def pair(room: Room, key: bytes, ask: m.Pair, level: int, address: str) -> m.Pai
     roster.saw(paired.client, level, time.time())
     if old_id is not None and old_id != paired.client:
         room.vacate(old_id)
-    room.sites.note_machine(paired.client, room.library_bytes)
+    room.sites.note_machine(paired.client)
     room.announce_change([paired.client])
     if before := unpaired.get(paired.client):
         # The id was used with --id: by this machine, if it had no other id or has that cache.

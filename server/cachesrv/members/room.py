@@ -86,8 +86,7 @@ class Room:
             is_new = hello.client not in self.roster.machines
             self.roster.note_admitted(hello.key)
             self.roster.saw(hello.client, hello.level, time.time())
-            can_move = hello.level >= Since.TOLD_COLUMNS
-            self.sites.note_machine(hello.client, self.library_bytes, can_move)
+            self.sites.note_machine(hello.client)
             if is_new:
                 self.on_roster_changed()
         member.channel.send(welcome := self.welcome(hello))
@@ -159,10 +158,12 @@ class Room:
             self.members if clients is None else (x for k in clients for x in self.connected(k))
         )
         for member in chosen:
+            if member.hello.role != "sync":
+                continue
             if clients is not None and (pins := self._pins(member.hello)) != member.pins:
                 member.pins = pins
                 member.channel.send(SitePins(pins))
-            if member.hello.role == "sync" and not member.told_of_change:
+            if not member.told_of_change:
                 member.told_of_change = True
                 if seconds := self.next_news():
                     asyncio.get_running_loop().call_later(seconds, tell, member)
@@ -223,5 +224,6 @@ class Room:
         return False if hellos else None
 
     def _pins(self, hello: Hello) -> tuple[bytes, ...]:
-        row = self.sites.figures(hello.client)
-        return row.pins if row and hello.role == "sync" and hello.level >= Since.SITE_PINS else ()
+        """They are for the watcher, and for an import, which connects as a `join`."""
+        row, is_placing = self.sites.figures(hello.client), hello.role in ("sync", "join")
+        return row.pins if row and is_placing and hello.level >= Since.SITE_PINS else ()

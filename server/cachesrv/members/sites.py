@@ -35,18 +35,20 @@ class Sites:
         self._figures = {int(x): row for x, row in _read_figures(record.get("figures"))}
         planned = stored.listed.planned if stored.listed else ()
         self._waiting = {name_key(site.name): site.column for site in planned}
-        self._unmoved: set[int] = set()  # They ran a release that can't be told its column.
+        self._planned = {name_key(x.name): SiteRow(x.name, x.viewers, x.disk, ()) for x in planned}
+        self._smallest: SiteRow  # Of the rows, once there are any.
         self._plan_key = digest(json.dumps(stored.to_record()).encode())[:16].hex()
         if record.get("plan") == self._plan_key:
             with suppress(TypeError, ValueError, KeyError, AttributeError):
-                self._unmoved = set(map(int, record["unmoved"]))
                 self._waiting = {key: int(x) % self._K for key, x in record["columns"].items()}
         self._loads = _loads_of_a_viewer(planned)
         self._record: dict[str, Any] | None = None
 
     def column(self, client: int) -> int:
-        own = column_of(client, self._K)
-        return own if client in self._unmoved else self._stored.moved.get(client, own)
+        return self._stored.moved.get(client, column_of(client, self._K))
+
+    def is_moved(self, client: int) -> bool:
+        return client in self._stored.moved
 
     def figures(self, client: int) -> SiteRow | None:
         return self._figures.get(client) if self.rows else None
@@ -66,32 +68,34 @@ class Sites:
         """Takes the rows of a good file. No machine changes its column."""
         self.rows, self.problem = {name_key(row.name): row for row in rows}, ""
         self._waiting = {key: x for key, x in self._waiting.items() if key in self.rows}
+        if rows:
+            total = max(1, library_bytes)
+            self._smallest = min(rows, key=lambda x: (disk_bytes(x.disk, total), x.viewers))
         for client in self._roster.machines:
-            self.note_machine(client, library_bytes)
+            self.note_machine(client)
         new = [key for key in self.rows if key not in self._waiting]
         columns = self._best_columns([self.rows[key] for key in new])
         self._waiting.update(zip(new, columns, strict=True))
         self._record = None
 
-    def note_machine(self, client: int, library_bytes: int, can_move: bool = True) -> None:
+    def note_machine(self, client: int) -> None:
         """Call when a machine has paired or connected, before anything depends on its figures."""
-        if not can_move and client in self._stored.moved:
-            self._unmoved.add(client)
         if (key := name_key(self._roster.name(client) or "")) in self.rows:
             self._figures[client], self._waiting[key] = self.rows[key], self.column(client)
         elif self.rows and client not in self._figures:
-            self._figures[client] = self._smallest(library_bytes)._replace(name="", pins=())
+            unlisted = self._smallest._replace(name="", pins=())
+            self._figures[client] = self._planned.get(key, unlisted)
         self._record = None
 
     def forget(self, client: int) -> None:
         self._figures.pop(client, None)
         self._record = None
 
-    def choose_id(self, name: str, free: Sequence[int], library_bytes: int) -> int:
+    def choose_id(self, name: str, free: Sequence[int]) -> int:
         """The lowest of the free ids that lies in the column for a box of that name."""
         column = self._waiting.get(name_key(name))
         if column is None:
-            (column,) = self._best_columns([self._smallest(library_bytes)])
+            (column,) = self._best_columns([self._smallest])
         fitting = (x for x in free if column_of(x, self._K) == column == self.column(x))
         return next(fitting, free[0])
 
@@ -109,13 +113,8 @@ class Sites:
             "figures": [[client, _row_record(row)] for client, row in self._figures.items()],
             "plan": self._plan_key,
             "columns": dict(self._waiting),
-            "unmoved": sorted(self._unmoved),
         }
         return self._record
-
-    def _smallest(self, library_bytes: int) -> SiteRow:
-        total = max(1, library_bytes)
-        return min(self.rows.values(), key=lambda x: (disk_bytes(x.disk, total), x.viewers))
 
     def _best_columns(self, rows: Sequence[SiteRow]) -> list[int]:
         taken = [(x, self._load(self.rows[key])) for key, x in self._waiting.items()]

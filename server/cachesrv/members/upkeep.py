@@ -12,7 +12,7 @@ from typing import Any
 
 from cachesrv.members.admission import Admission
 from cachesrv.members.room import Room
-from cachesrv.planning.sites_file import read_sites
+from cachesrv.planning.sites_file import SiteRow, parse_sites
 from cachesrv.setup.state import State
 from codedcache.errors import StorageError, UsageError
 from codedcache.system.files import disk_space, table_file
@@ -66,21 +66,28 @@ async def follow_sites(path: Path, room: Room) -> None:
         except UsageError as error:
             return str(error)
 
-    seen = taken = None
+    def rows_or_problem() -> list[SiteRow] | UsageError | None:
+        """None if the file has changed again."""
+        try:
+            with table_file(path, "the sites file") as data:
+                return parse_sites(data) if data == seen else None
+        except UsageError as error:
+            return error
+
+    seen: bytes | str | None = None
+    taken = None
     while True:
         before, seen = seen, await asyncio.to_thread(content)
-        if seen == before != taken:
+        if seen == before != taken and (rows := await asyncio.to_thread(rows_or_problem)):
             taken = seen
-            await _take_sites(path, room)
+            _take_sites(rows, room)
         await asyncio.sleep(_SITES_SECONDS)
 
 
-async def _take_sites(path: Path, room: Room) -> None:
+def _take_sites(rows: list[SiteRow] | UsageError, room: Room) -> None:
     sites = room.sites
-    try:
-        rows = await asyncio.to_thread(read_sites, path)
-    except UsageError as error:
-        problem = f"{error} The {counted(len(sites.rows), 'site')} from before stay in force."
+    if isinstance(rows, UsageError):
+        problem = f"{rows} The {counted(len(sites.rows), 'site')} from before stay in force."
         if problem != sites.problem:
             log.warning("%s", problem)
         sites.problem = problem

@@ -4,13 +4,14 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 
 from cachesrv.members.room import Room
 from cachesrv.placement.ranked_library import RankedLibrary
 from cachesrv.planning.advice import better_plan, better_sites_plan
 from cachesrv.planning.sites_plan import SitesPlan, SitesPlanner
 from cachesrv.setup.stored_plan import StoredPlan
-from codedcache.errors import SchemeError
+from codedcache.errors import SchemeError, UsageError
 
 log = logging.getLogger(__name__)
 
@@ -58,10 +59,11 @@ class Adviser:
             rows, figures, started = room.sites.rows, now, time.monotonic()
             present = SitesPlan(stored.plan, room.sites.as_they_are(stored.base_disk))
             sizes, counts = library.catalogue.sizes, dict(library.ranking.counts)
-            planning = await asyncio.to_thread(planner, sizes, counts)
-            advice = (
-                await asyncio.to_thread(better_sites_plan, planning, present) if sizes else None
-            )
+            advice = None
+            with suppress(SchemeError, UsageError):  # --replan would refuse, and say why.
+                if sizes:
+                    planning = await asyncio.to_thread(planner, sizes, counts)
+                    advice = await asyncio.to_thread(better_sites_plan, planning, present)
             if advice and not self.text:
                 log.warning("%s", advice.text)
             self.text = advice.text if advice else ""

@@ -81,7 +81,8 @@ class RankedSegments:
         own = copy(self)
         own.budget = disk
         own.whole_length = own.prefix_length = self.length_within(disk)
-        if self.whole_length < self.prefix_length > own.whole_length and self.share < 1:
+        has_shares = self.whole_length < self.prefix_length and self.share < 1
+        if has_shares and own.whole_length < self.prefix_length:  # Not all of those fit whole.
             whole_bytes = (disk - self.share * self.prefix_bytes) // (1 - self.share)
             if whole_bytes >= self.forced_bytes:
                 own.whole_length = self.length_within(whole_bytes)

@@ -27,7 +27,7 @@ from codedcache.segments import (
     fleet_segment_bytes,
     segment_bytes_for,
 )
-from codedcache.units import format_size, parse_share, whole
+from codedcache.units import counted, format_size, parse_share, whole
 from codedcache.wire.machine_names import name_key
 
 log = logging.getLogger(__name__)
@@ -129,7 +129,8 @@ def keep_plan(
         chosen, is_stored = stored, True
         _warn_of_unused_options(settings, stored)
     else:
-        chosen, is_stored = _for_sites(settings, stored, sizes, popularity, rows, machines), False
+        chosen = _for_sites(settings, stored, earlier, sizes, popularity, rows, machines)
+        is_stored = False
     id_count = MAX_SITES if rows else chosen.plan.K + (settings.extra_clients or 0)
     if settings.min_clients is not None and not 1 <= settings.min_clients <= id_count:
         raise UsageError(f"--min-clients must be from 1 to {id_count}, not {settings.min_clients}.")
@@ -195,6 +196,7 @@ def sites_planner(
 def _for_sites(
     settings: Settings,
     stored: StoredPlan | None,
+    earlier: StoredPlan | None,
     sizes: Mapping[bytes, int],
     popularity: Mapping[bytes, float],
     rows: Sequence[SiteRow],
@@ -207,17 +209,18 @@ def _for_sites(
         )
     planner = sites_planner(settings, stored, sizes, popularity, machines)
     plan, fleet = planner.plan(rows)
-    if stored and stored.plan.to_spec() == plan.to_spec():
-        segment_bytes, K = stored.segment_bytes, plan.K
-        placed = {key: stored.moved.get(x, x % K) for key, x in machines.ids.items()}
+    same = next((x for x in (stored, earlier) if x and x.plan.to_spec() == plan.to_spec()), None)
+    if same:
+        segment_bytes, K = same.segment_bytes, plan.K
+        placed = {key: same.moved.get(x, x % K) for key, x in machines.ids.items()}
         fleet = planner.with_few_moves(plan, fleet, placed)
     else:
         segment_bytes = _fleet_segment_bytes(plan, stored, sum(sizes.values()), machines)
     ids = ((machines.ids.get(name_key(site.name)), site.column) for site in fleet.planned)
     moved = {x: column for x, column in ids if x is not None and column != x % plan.K}
-    if stored and stored.plan.to_spec() == plan.to_spec():  # A box without a row stays as it is.
+    if same:  # A box without a row stays as it is.
         listed = {machines.ids.get(name_key(row.name)) for row in rows}
-        moved |= {client: x for client, x in stored.moved.items() if client not in listed}
+        moved |= {client: x for client, x in same.moved.items() if client not in listed}
     options = planner.options._replace(clients=plan.K, cache=disk_text(fleet.base_disk))
     return StoredPlan(plan, segment_bytes, options, 0, fleet, moved)
 
@@ -292,7 +295,9 @@ def _adopt(
         total = sum(sizes.values())
         each = min(float(new.plan.cache * total), new.budget(total) or total)
         way_back, boxes = old.as_words(), new.listed.sites if new.listed else new.plan.K
-        if new.listed:
+        if old.listed:
+            way_back = "--replan and the earlier sites file and options"
+        elif new.listed:
             way_back += f" --sites none --viewers {old.viewers or NONE}"
         elif old.viewers != new.viewers and _means(new.options, old, new.viewers):
             way_back += f" --viewers {old.viewers or NONE} --replan"
@@ -306,6 +311,9 @@ def _adopt(
             way_back,
         )
         state.write("earlier-plan", old.to_record())
+    elif old and (moved := {client for client, _ in old.moved.items() ^ new.moved.items()}):
+        boxes_text = counted(len(moved), "paired site")
+        log.warning("The array stays. %s get another column, and place shares again.", boxes_text)
     state.write("plan", new.to_record())
     return new
 

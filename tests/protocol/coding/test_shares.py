@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from codedcache.coding import packets
 from codedcache.coding.shares import check_of, plan_shares
 from codedcache.schemes.array import STAR
+from codedcache.segments import SHORT_ID_BYTES
 from coding.coding_support import engine_for, library
 from schemes.scheme_strategies import plans
 
@@ -36,3 +37,8 @@ def test_each_lacked_row_goes_out_once_and_each_client_gets_its_share(plan, sour
         check = check_of(zip((s.id for s in segments), own, strict=True))
         assert code.check(column, received) == check
         assert (code.check(column, (~stream).tobytes()) != check) == any(own)
+
+        asked = list(zip((s.id for s in segments), own, strict=True))[1:]
+        assert code.check(column, received, segments[:1]) == check_of(asked)
+        unasked = [(s.id[:SHORT_ID_BYTES], own[0]) for s in segments[:1]]
+        assert code.check(column, received, segments[:1], False) == check_of(unasked + asked)

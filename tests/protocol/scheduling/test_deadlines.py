@@ -162,7 +162,7 @@ def test_a_start_waits_only_where_other_boxes_could_share_its_round():
 
 
 def test_boxes_that_full_rounds_would_leave_late_get_a_short_one_unless_many_are():
-    busy, quiet = [0] * 6, [30]
+    busy, quiet = [0] * 10, [30]
     assert list(_round(_room(busy, quiet, busy, quiet, many_viewers=True), 0)) == [0, 2]
     assert len(_round(_room(busy, quiet, busy, busy, many_viewers=True), 0)) == 4
     assert len(_round(_room([0], quiet, quiet, many_viewers=True), 0)) == 3
@@ -190,3 +190,12 @@ def test_a_fleet_goes_on_without_a_box_that_confirms_no_rounds():
     for number in range(MAX_ROUNDS):
         scheduler.find(0).backlog.add(number, [], 1)
     assert list(_round(scheduler, 0)) == [1]
+
+
+def test_a_join_that_is_still_gathering_holds_up_no_viewer_in_its_column():
+    lacked = _segment(0, 0)
+    scheduler = _room([0], uncached=[lacked], many_viewers=True)
+    (fetch := Request(K, Kind.FETCH, id=K)).add([_segment(K, 0)])
+    scheduler.add(fetch, 0)
+    scheduler.routes.admit(K)
+    assert _round(scheduler, 0) == {0: [lacked]}
