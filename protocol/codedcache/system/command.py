@@ -35,7 +35,9 @@ class Stopped(Exception):
         self.signal_number = signal_number
 
 
-def run(work: Coroutine[Any, Any, T]) -> T:
+def run(
+    work: Coroutine[Any, Any, T], new_loop: Callable[[], asyncio.AbstractEventLoop] | None = None
+) -> T:
     """Runs the work. SIGTERM, SIGHUP and Ctrl-C cancel it, and then raise Stopped."""
     signals: list[int] = []
 
@@ -62,7 +64,8 @@ def run(work: Coroutine[Any, Any, T]) -> T:
     shorten_time_slices()
     reuse_freed_memory()
     try:
-        return asyncio.run(until_signal())
+        with asyncio.Runner(loop_factory=new_loop) as runner:
+            return runner.run(until_signal())
     except asyncio.CancelledError:
         raise Stopped(signals[0]) from None
 

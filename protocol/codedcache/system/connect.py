@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 import ssl
+from functools import cache
 from typing import Any
 
 from codedcache.errors import CodedCacheError, Disconnected, UsageError
@@ -21,6 +22,15 @@ OLD_SERVER = (
 )
 
 
+@cache
+def _tls_context() -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.minimum_version = ssl.TLSVersion.TLSv1_3
+    context.check_hostname = False
+    context.verify_mode = ssl.CERT_NONE  # The fingerprint takes the place of an authority.
+    return context
+
+
 async def connect(
     invite: Invite, role: str, client: int = 0, token: bytes = b"", **more: Any
 ) -> Channel:
@@ -28,10 +38,7 @@ async def connect(
 
     Hello holds the invite's secret. `more` sets its further fields.
     """
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    context.minimum_version = ssl.TLSVersion.TLSv1_3
-    context.check_hostname = False
-    context.verify_mode = ssl.CERT_NONE  # The fingerprint takes the place of an authority.
+    context = _tls_context()
     try:
         async with asyncio.timeout(_CONNECT_SECONDS):
             _, channel = await asyncio.get_running_loop().create_connection(

@@ -24,6 +24,7 @@ from cachesrv.cli.plan import (
     Viewers,
     Whole,
 )
+from cachesrv.setup.event_loop import new_event_loop
 from codedcache.errors import CodedCacheError
 from codedcache.system.command import Stopped, run
 from codedcache.system.terminal import meter
@@ -185,7 +186,8 @@ def serve(
             trace=trace,
         )
         try:
-            run(_serve(server, once, (metrics_host, metrics_port), (web_host, web_port)))
+            addresses = (metrics_host, metrics_port), (web_host, web_port)
+            run(_serve(server, once, *addresses), new_event_loop)
         except Stopped:
             log.info("Stopped.")
 

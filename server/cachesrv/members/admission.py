@@ -54,6 +54,7 @@ class Admission:
         self._status = status
         self._context = state.tls_context()
         self._strangers: list[Channel] = []  # All that have not been admitted yet.
+        self._pairing = asyncio.Lock()  # Each waits for the disk, so other work goes between them.
         self._tasks: dict[asyncio.Task[None], Channel] = {}
 
     def protocol(self) -> Channel:
@@ -234,8 +235,10 @@ class Admission:
             )
             if rival:
                 raise _Refusal("failure", self._cloned(own, rival))
-        self._check(hello, channel)
-        channel.send(pairing.pair(room, hello.key, ask, hello.level, channel.peer))
+        async with self._pairing:
+            await asyncio.sleep(0)
+            self._check(hello, channel)
+            channel.send(pairing.pair(room, hello.key, ask, hello.level, channel.peer))
         await channel.drain()
 
     async def _take_commands(self, channel: Channel, hello: m.Hello) -> None:

@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 _LOOK_SECONDS = 2
 _GROWTH = 1.2
 """Planning takes about a second of CPU, so it is redone only when requests grow by this factor."""
+_RETURN_SECONDS = 0.1
+"""After a start, planning waits this long for each site, while the boxes all connect."""
 _SITES_SPACING = 20
 """Planning for the sites takes seconds of CPU, and so at most one part in this many of the time."""
 
@@ -49,6 +51,7 @@ class Adviser:
         """`planner` gives the planner of --replan for the files' sizes and counted plays."""
         library, stored = self._ranked_library, self._stored
         await asyncio.shield(library.first_read)
+        await asyncio.sleep(_RETURN_SECONDS * len(room.sites.rows))
         rows, figures = None, (0.0, 0.0)
         while True:
             await asyncio.sleep(_LOOK_SECONDS)

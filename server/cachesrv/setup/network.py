@@ -61,7 +61,7 @@ class Network(NamedTuple):
         for candidate in ports:
             try:
                 address = socket.getaddrinfo(self.bind, candidate, type=socket.SOCK_STREAM)[0][4]
-                return socket.create_server(address, family=family_of(self.bind), backlog=1024)
+                return socket.create_server(address, family=family_of(self.bind), backlog=4096)
             except OSError as error:
                 failure = error
         problem = "the port is in use" if failure.errno == errno.EADDRINUSE else reason(failure)
