@@ -293,12 +293,15 @@ class Server:
                     text = names.as_text(pattern)
                     log.warning("--%s %s matches nothing in the library yet.", option, text)
         if rows := self._room.sites.rows:
+            shares = f"shares down to {format_size(ranked.prefix_bytes)} of it, below their own"
             log.info(
-                "Library: %s, %s. %s hold shares down to %s of it, below their own whole tiers.",
+                "Library: %s, %s. The %s hold %s whole tiers.",
                 counted(len(ranked.catalogue.files), "file"),
                 format_size(ranked.catalogue.size),
-                f"The {counted(len(rows), 'site')}",
-                format_size(ranked.prefix_bytes),
+                counted(len(rows), "site"),
+                shares
+                if ranked.whole_length < ranked.prefix_length and ranked.share < 1
+                else "only",
             )
             return
         share_bytes = self._plan.cache * (ranked.prefix_bytes - ranked.whole_bytes)

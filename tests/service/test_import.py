@@ -60,6 +60,13 @@ async def test_beside_run_and_with_the_link_down_it_fills_the_pins_too(rig, flee
     assert packs(fleet.cache("hill")) == placed
 
 
+async def test_a_cache_that_is_too_small_is_not_called_full(rig, fleet):
+    await (await fleet.command("hill", "sync", "--max-cache", "4MB")).ends()
+    command = await (await fleet.command("hill", "import", fleet.usb, "--json")).ends()
+    assert "limited by --max-cache" in command.err
+    assert command.json["lacking_bytes"] > SIZE * COUNT / 2
+
+
 async def test_a_typo_or_a_box_without_lists_is_refused_and_nothing_changes(rig, fleet):
     await (await fleet.command("hill", "import", "ubs")).fails(2, "ubs")
     await rig.server.kill()

@@ -41,7 +41,7 @@ _FILES_NAMED = 10
 """Of the files with each verdict but the good one, the log names this many."""
 _SKIPPED = {
     Verdict.DAMAGED: "%s is damaged or out of date, so only its intact parts are used.",
-    Verdict.FOREIGN: "%s is not in the library, or no longer.",
+    Verdict.FOREIGN: "%s has nothing that is in the library now.",
 }
 
 
@@ -60,7 +60,11 @@ def import_folders(access: Access, folders: Sequence[Path], progress: Progress) 
         store.refresh()
         store.budget.measure(ranked.summary.budget)
         pins = assignment.pins
-        lacking = find_shortfall(client_plan, ranked, pins, whole=True, at_once=False).lacking
+        shortfall = find_shortfall(client_plan, ranked, pins, whole=True, at_once=False)
+        lacking, unfit_bytes = shortfall.lacking, 0
+        if shortfall.is_limited_here:
+            unfit_bytes = shortfall.offered_bytes - shortfall.wanted_bytes
+            log.warning("%s", shortfall.describe_limit(store.budget.own_limit_name))
         filler = Filler(client_plan, ranked.records, lacking, assignment.welcome.segment_bytes)
         lines = ranked.summary._replace(held=0), None if pins is None else pins.tobytes()
         journal = Journal(cache.folder, repr((client_plan.shares.area, lines)).encode())
@@ -71,12 +75,16 @@ def import_folders(access: Access, folders: Sequence[Path], progress: Progress) 
             _fill(filler, sources, journal, verdicts, progress)
         except OverBudget:
             log.warning("The cache has reached --max-cache, so the import ends here.")
+        except KeyboardInterrupt:
+            log.info("What was imported stays; run the same command again to go on.")
+            raise
         journal.remove()
+    missing_bytes = max(0, sum(each.size for each in lacking) - filler.imported_bytes)
     return {
         "cache_dir": str(cache.folder),
         "imported_bytes": filler.imported_bytes,
         "cached_bytes": store.cached_bytes,
-        "lacking_bytes": max(0, sum(each.size for each in lacking) - filler.imported_bytes),
+        "lacking_bytes": missing_bytes + unfit_bytes,
         **{f"{verdict}_files": verdicts[verdict] for verdict in Verdict},
         "seconds": round(time.monotonic() - started, 4),
     }

@@ -79,7 +79,10 @@ class Pins:
             return
         unmatched = {x for x, files in zip(patterns, found, strict=True) if not files}
         for pattern in sorted(unmatched - self._unmatched):
-            log.warning("--pin '%s' matches no file in the library yet.", names.as_text(pattern))
+            origin = "--pin" if pattern in self._own else "The sites file's pin"
+            log.warning(
+                "%s '%s' matches no file in the library yet.", origin, names.as_text(pattern)
+            )
         self._unmatched = unmatched
         files = {file.name: file for each in found for file in each}
         earlier = [

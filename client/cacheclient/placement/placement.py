@@ -269,11 +269,6 @@ class Placement:
     def _explain_limit(self, shortfall: Shortfall) -> None:
         cause, is_short = self.store.budget.own_limit_name, shortfall.is_limited_here
         if is_short and not self._is_short:
-            log.log(
-                logging.INFO if cause == "--max-cache" else logging.WARNING,
-                "The cache is limited by %s to %s of %s, so the lowest-ranked files go uncached.",
-                cause,
-                format_size(shortfall.wanted_bytes),
-                format_size(shortfall.offered_bytes),
-            )
+            level = logging.INFO if cause == "--max-cache" else logging.WARNING
+            log.log(level, "%s", shortfall.describe_limit(cause))
         self._is_short = is_short

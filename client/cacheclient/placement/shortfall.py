@@ -13,6 +13,7 @@ from cacheclient.placement.ranked import RankedCopy, prefixes_in, sizes_of
 from cacheclient.placement.target import Target, choose_target, count_within, shares_of
 from cacheclient.placement.tidying import tidy
 from codedcache.lists.ranked import Records
+from codedcache.units import format_size
 from codedcache.wire.messages import Quota, Signed
 
 _CHANGED_AT_ONCE = 256
@@ -28,6 +29,13 @@ class Shortfall(NamedTuple):
     quota: Quota
     is_limited_here: bool  # The machine's own limit leaves out some of what the server allows.
     fitting_pins: int | None  # How many pinned segments fit, if the pins are known.
+
+    def describe_limit(self, cause: str) -> str:
+        wanted, offered = map(format_size, (self.wanted_bytes, self.offered_bytes))
+        return (
+            f"The cache is limited by {cause} to {wanted} of {offered}, "
+            "so the lowest-ranked files go uncached."
+        )
 
 
 def find_shortfall(

@@ -12,11 +12,12 @@ from typing import Any
 
 from cachesrv.members.admission import Admission
 from cachesrv.members.room import Room
-from cachesrv.planning.sites_file import SiteRow, parse_sites
+from cachesrv.planning.sites_file import SiteRow, disk_bytes, parse_sites
 from cachesrv.setup.state import State
 from codedcache.errors import StorageError, UsageError
 from codedcache.system.files import disk_space, table_file
-from codedcache.units import counted
+from codedcache.units import counted, format_size
+from codedcache.wire.machine_names import name_key
 
 log = logging.getLogger(__name__)
 
@@ -93,11 +94,22 @@ def _take_sites(rows: list[SiteRow] | UsageError, room: Room) -> None:
         sites.problem = problem
         return
     if sites.problem or rows != list(sites.rows.values()):
+        _warn_of_shrunk_disks(rows, room)
         room.set_sites(rows)
         room.on_roster_changed()
         log.info("The sites file now lists %s.", counted(len(rows), "site"))
         for warning in sites_warnings(room):
             log.warning("%s", warning)
+
+
+def _warn_of_shrunk_disks(rows: list[SiteRow], room: Room) -> None:
+    """A wrong unit looks like this, and can be mended before the box frees anything."""
+    for row in rows:
+        earlier = room.sites.rows.get(name_key(row.name), row)
+        before, now = (disk_bytes(each.disk, room.library_bytes) for each in (earlier, row))
+        if 2 * now < before:
+            text = "The disk of %s falls from %s to %s. Its box frees the rest after a day."
+            log.warning(text, row.name, format_size(before), format_size(now))
 
 
 def sites_warnings(room: Room) -> list[str]:

@@ -51,6 +51,7 @@ def _signs(room: Room, client: dict[str, Any]) -> list[str]:
     cause = client["last_transport_cause"]
     on_tcp = "tcp" in (client["transport"], client["last_transport"])
     orders = room.orders.of(client["id"])
+    has_pins = (row := room.sites.figures(client["id"])) and row.pins
     signs = {
         "Sent files have failed, which `cachesrv orders` lists": files["failed"],
         "Sent files could not be written, and are tried again": any(
@@ -62,7 +63,9 @@ def _signs(room: Room, client: dict[str, Any]) -> list[str]:
         ),
         "Served over TCP, which saves less" + (f", since it {cause}" if cause else ""): on_tcp,
         "Losing much of the multicast": (client["loss"] or 0) > _HIGH_LOSS,
-        "Short of space for the whole share": holdings.is_short_of_space(client["id"]),
+        "Short of space for the whole share" + (", beside their pins" if has_pins else ""): (
+            holdings.is_short_of_space(client["id"])
+        ),
         _DISK_SIGNS.get(client["disk"], ""): client["disk"] in _DISK_SIGNS,
         "No space for all pinned files": client["unfit_pins"],
     }

@@ -28,7 +28,10 @@ _HEADINGS = {
     "size": ("size", "capacity", "space", "share"),
     "pin": ("pin", "pins", "pinned", "pattern", "patterns"),
 }
-_UNIT_IN_HEADING = re.compile(r"(?:\bin )?[(\[]?(?<![a-z])([mgt]i?b|%)(?![a-z])[)\]]?", re.I)
+_UNIT_IN_HEADING = re.compile(
+    r"(?:\bin )?[(\[]?(?<![a-z])([mgt]i?b|(?<=[(\[])[mgt]|%)(?![a-z])[)\]]?", re.I
+)
+_TOTAL = re.compile(r"((grand|sub)[ -]?)?(totals?|sum):?", re.I)
 _LONGEST_PINS = 10_000
 """Characters in a site's patterns. They go to its box with each connection."""
 
@@ -115,9 +118,9 @@ def _find_columns(heading: TableRow) -> _Columns:
 
 
 def _is_total(row: TableRow, columns: _Columns, sites: list[SiteRow]) -> bool:
-    """Whether the row only sums up those above it."""
-    if row.cell(columns.name).casefold().rstrip(":") not in ("total", "totals", "sum", ""):
-        return False
+    """Whether the row only sums up others. One with a label may have a sum that is out of date."""
+    if name := row.cell(columns.name):
+        return bool(_TOTAL.fullmatch(name))
     with suppress(UsageError):
         total = sum(site.viewers for site in sites)
         return len(sites) > 1 and isclose(parse_number(row.cell(columns.viewers)), total)
@@ -156,7 +159,7 @@ def _disk(text: str, unit: str) -> Disk:
     is_bare = bool(re.fullmatch(r"[\d.,\s'’]+", text))
     if not text:
         raise UsageError("It has no disk; give a size such as 500GB, or a share such as 25%.")
-    if not unit and text.isdecimal() and text.lstrip("0") not in ("", "1"):
+    if not unit and re.fullmatch(r"\d+(\.\d+)?", text) and float(text) > 1:
         raise UsageError(f"Its disk has no unit; add one, as in {text}GB or {text}%.")
     try:
         return parse_share(text + unit if is_bare else text)

@@ -115,7 +115,7 @@ class State:
         if not (address := self.address()):
             raise CodedCacheError(
                 f"No server has run with the state folder {self.folder}; "
-                "start `cachesrv serve` first, or give its --state-dir."
+                "start `cachesrv serve` first and let it make its plan, or give its --state-dir."
             )
         return Invite(*address, self.fingerprint(), self.secret(kind))
 

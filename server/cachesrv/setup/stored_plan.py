@@ -207,6 +207,7 @@ def _for_sites(
             "The sites file gives disks as sizes, so a new plan needs a library to compare them "
             "with; put files in it first."
         )
+    log.info("Planning for %s.", counted(len(rows), "site"))
     planner = sites_planner(settings, stored, sizes, popularity, machines)
     plan, fleet = planner.plan(rows)
     same = next((x for x in (stored, earlier) if x and x.plan.to_spec() == plan.to_spec()), None)

@@ -17,6 +17,8 @@ SHIP = SiteRow("Ålesund", 2.5, Fraction(1, 4))
         "maths/* | a b.mp4;0,5 TB;Hill School;21;roof leaks\r\n;25%;Ålesund;2,5\r\n;;;;\r\n",
         "Name\tViewers\tDisk (GB)\tPin\nHill School\t21\t500\t./maths/*|a b.mp4|\n"
         "Ålesund\t2.5\t25%\nTotal\t23.5\n",
+        "Site,Viewers,Disk (G),Pin\nHill School,21,500,maths/*|a b.mp4\nÅlesund,2.5,25%\n"
+        "Grand Total,20,2GB\n",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
