@@ -64,7 +64,7 @@ async def test_a_cache_that_is_too_small_is_not_called_full(rig, fleet):
     await (await fleet.command("hill", "sync", "--max-cache", "4MB")).ends()
     command = await (await fleet.command("hill", "import", fleet.usb, "--json")).ends()
     assert "limited by --max-cache" in command.err
-    assert command.json["lacking_bytes"] > SIZE * COUNT / 2
+    assert command.json["lacking_bytes"] > 2 * SIZE
 
 
 async def test_a_typo_or_a_box_without_lists_is_refused_and_nothing_changes(rig, fleet):

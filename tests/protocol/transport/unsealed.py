@@ -4,6 +4,8 @@ A datagram is then a tuple of its position's fields, and a piece is one byte lon
 to markers and repairs still go through the real code.
 """
 
+import marshal
+
 from codedcache.transport.datagram import INDEX_BITS, MARKER, OVERHEAD, ROUND_MASK, SEQUENCE_SHIFT
 from codedcache.transport.receiver import Receiver
 
@@ -26,9 +28,18 @@ class NullSealer:
         return ZEROS[: len(data) + count * OVERHEAD]
 
 
+class Frame(tuple):
+    """A receiver keeps a datagram as bytes if it comes before its round's announcement."""
+
+    def __bytes__(self):
+        return marshal.dumps(tuple(self))
+
+
 class NullOpener:
     def open(self, frame):
-        sequence, short, index, payload = frame
+        sequence, short, index, payload = (
+            frame if isinstance(frame, Frame) else marshal.loads(frame)
+        )
         return sequence << SEQUENCE_SHIFT | short << INDEX_BITS | index, payload
 
 
@@ -50,6 +61,6 @@ class UnsealedReceiver(Receiver):
                 self._seen += 1
                 self.received += 1
             else:
-                self._take_one(frame)
+                self._take_one(Frame(frame))
         if self._seen > before:
             self._feedback.arrivals.append((self._seen - 1, microseconds))

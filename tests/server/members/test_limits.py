@@ -203,7 +203,7 @@ async def test_slow_patterns_hold_up_nobody_else(rig):
 async def test_a_burst_of_costly_messages_holds_up_nobody_else(rig, monkeypatch):
     handled = []
 
-    def costly(holdings, client, span):  # As counting again is, in a large library.
+    def costly(holdings, client, *spans):  # As counting again is, in a large library.
         handled.append(client)
         time.sleep(0.005)
 
