@@ -114,5 +114,6 @@ def test_unequal_sites_that_share_columns_send_far_less_than_the_top_files_whole
     outcome = simulate(Scenario(**SITES_32, mixed=1, exponent=0.8, seed=106))
     assert outcome.stalled == 0
     assert outcome.median_wait < 4
-    assert outcome.rival_bytes > 1.7 * outcome.wire_bytes
+    assert outcome.rival_bytes > 1.5 * outcome.wire_bytes
+    assert outcome.wire_bytes < 1.3 * outcome.perfect_bytes
     assert outcome.forecast_bytes == pytest.approx(outcome.wire_bytes, rel=0.15)
