@@ -14,8 +14,8 @@ from codedcache.wire.levels import Since
 from codedcache.wire.messages import MAX_PLACEMENT_BYTES, MAX_ROUND_SEGMENTS
 
 WATCHER_SECONDS = 3.0
-"""Watchers all hear of a change at one moment, so after this long without a new one, none is
-still to come."""
+"""Once all watchers have heard of a change, and none has asked for this long, no other is still to
+come."""
 _FAR_SLOWER = 2
 """A client whose rate limit is this many times below the median would hold the others back."""
 _MANY_REQUESTS = 32
@@ -34,6 +34,7 @@ class PlacementPolicy(Policy):
         self.starts_at = inf
         self.beside_viewers = False  # The link is in use, and placement gets what is left of it.
         self.watchers = limits.K  # When this many have asked, no other is waited for.
+        self.all_told_at = -inf  # A large fleet's watchers hear of a change one after another.
         self._limits = limits
         # By client, until when the others wait for a box that has all its whole segments.
         self._turning_to_shares: dict[int, float] = {}
@@ -47,7 +48,8 @@ class PlacementPolicy(Policy):
         super().add(request, now)
         self._turning_to_shares.pop(request.client, None)
         if self.starts_at > now:
-            wait = WATCHER_SECONDS if request.skips_max_wait else self._max_wait
+            for_watchers = max(0, self.all_told_at - now) + WATCHER_SECONDS
+            wait = for_watchers if request.skips_max_wait else self._max_wait
             enough = self.watchers if request.skips_max_wait else self._min_clients
             self.starts_at = now if len(self.requests) >= enough else now + wait
 

@@ -74,6 +74,10 @@ class Dispatcher:
         """Placement for a change starts at once when this many watchers have asked."""
         self._scheduler.placement.watchers = count
 
+    def expect_watcher(self, seconds: float) -> None:
+        """One will hear of a change in so many seconds, and placement waits for it."""
+        self._scheduler.placement.all_told_at = time.monotonic() + seconds
+
     def last_route(self, client: int) -> RequestRoute | None:
         """How that client was last served, if it has been."""
         return self._statistics.last_routes.get(client)

@@ -167,6 +167,7 @@ class Room:
                 member.told_of_change = True
                 if seconds := self.next_news():
                     asyncio.get_running_loop().call_later(seconds, tell, member)
+                    self.dispatcher.expect_watcher(seconds)
                 else:
                     tell(member)
 

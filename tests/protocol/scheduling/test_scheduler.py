@@ -94,6 +94,14 @@ def test_no_round_starts_while_the_link_or_a_client_is_full_and_open_rounds_come
     assert list(request.pending) == _segments(range(30))
 
 
+def test_placement_waits_for_watchers_that_have_yet_to_hear_of_the_change():
+    scheduler = _scheduler(min_clients=1)
+    scheduler.placement.all_told_at = 40
+    _ask(scheduler, 0, range(4), now=1, kind=Kind.PLACE, skips_max_wait=True)
+    assert scheduler.advance(40) is Phase.IDLE
+    assert scheduler.advance(40 + WATCHER_SECONDS) is Phase.PLACING
+
+
 def test_placement_gathers_briefly_and_gives_way_to_a_delivery():
     scheduler = _scheduler(min_clients=1)
     for client in 0, 1:
