@@ -20,6 +20,7 @@ DEFAULT_KEEP_BYTES = 1 << 30
 """What a box keeps of read-ahead and of what was read, unless --keep says otherwise."""
 
 _ROOM_SEGMENT_BYTES, _ROUND_BYTES = 2 << 20, 32 << 20
+"""The usual segment, and the most that a full round should take. A large R shrinks the segment."""
 _FLEET_SEGMENT_BYTES = 1 << 20
 """In the fleet of the benchmark, films start a third sooner with this size than with 2 MiB."""
 _MANY_SEGMENTS = 1_000_000

@@ -65,7 +65,7 @@ class Supply:
         self._gone_at: dict[Segment, float] = {}  # When the server said that it lacks each.
         self._arrivals: dict[Segment, asyncio.Event] = {}  # For those that readers wait for.
         self._passing: set[Segment] = set()  # These go to their reader through memory alone.
-        self._told_rate = 0  # Of this box's films, as the server has it.
+        self._told_rate = 0  # The rate of this box's films that the server was last told.
         self._review: asyncio.TimerHandle | None = None
 
     @property

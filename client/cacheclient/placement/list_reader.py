@@ -66,7 +66,7 @@ class ListReader:
 
     def _read_records(self) -> Records:
         copy = self._fetcher.copy
-        records = _records_of(copy, self._blocks, self._connection.welcome.segment_bytes)
+        records = _checked_records(copy, self._blocks, self._connection.welcome.segment_bytes)
         self._blocks.commit({_ROOT: copy.root}, keep=copy.names)
         return records
 
@@ -76,11 +76,11 @@ def stored_records(blocks: BlockFile, root: bytes, segment_bytes: int) -> Record
     copy = ListCopy(blocks)
     with suppress(BlobsLost):
         copy.follow(root, ())
-        return _records_of(copy, blocks, segment_bytes) if copy.complete else None
+        return _checked_records(copy, blocks, segment_bytes) if copy.complete else None
     return None
 
 
-def _records_of(copy: ListCopy, blocks: BlockFile, segment_bytes: int) -> Records:
+def _checked_records(copy: ListCopy, blocks: BlockFile, segment_bytes: int) -> Records:
     def leaves() -> Iterator[bytes]:
         for name in copy.leaves():
             if digest(block := blocks[name]) != name:

@@ -94,7 +94,7 @@ class RoundChooser:
         candidates = self._candidates(waiting, moment)
         pressing = (each for each in candidates if each.is_due or each.is_eager)
         first = min(pressing, key=lambda each: each.turn(lead), default=None)
-        if first and (bundle := self._uncoded_bundle(first, waiting)):
+        if first and (bundle := self._uncoded_bundle(first)):
             first.request.served_at, self._last_was_open_to_all = now, False
             others = {r: [segment for segment in bundle if segment in r.pending] for r in waiting}
             return {first.request: bundle} | {r: same for r, same in others.items() if same}
@@ -108,7 +108,7 @@ class RoundChooser:
         is_eager = request.is_downloading or (moment.fetching and request.kind is Kind.FETCH)
         return Candidate(request, slack, is_eager)
 
-    def _uncoded_bundle(self, first: Candidate, waiting: list[Request]) -> list[Segment]:
+    def _uncoded_bundle(self, first: Candidate) -> list[Segment]:
         """A viewer's next bundle, if it holds no share of it and so gains nothing from coding."""
         request = first.request
         if request.kind is Kind.FETCH or self._holds(request.client, next(first.queue()).id):

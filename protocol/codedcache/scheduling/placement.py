@@ -36,7 +36,8 @@ class PlacementPolicy(Policy):
         self.watchers = limits.K  # When this many have asked, no other is waited for.
         self.all_told_at = -inf  # A large fleet's watchers hear of a change one after another.
         self._limits = limits
-        # By client, until when the others wait for a box that has all its whole segments.
+        # The boxes that have all their whole segments and have yet to ask for their shares, each
+        # with the time until which the rounds wait for it.
         self._turning_to_shares: dict[int, float] = {}
         # The request that those of a kind and rate limit follow, until the next round.
         self._leaders: dict[tuple[Kind, float], Request] = {}
@@ -70,7 +71,11 @@ class PlacementPolicy(Policy):
         able = [request for request in requests if _FAR_SLOWER * request.rate_limit >= usual]
 
         def overlaps_another(request: Request) -> bool:
-            others = (x.pending.keys() for x in able if x is not request and self._mix(x, request))
+            others = (
+                x.pending.keys()
+                for x in able
+                if x is not request and self._can_share_round(x, request)
+            )
             return not all(map(request.pending.keys().isdisjoint, others))
 
         all_join = self.beside_viewers or len(able) > _MANY_REQUESTS or self._turning_to_shares
@@ -93,7 +98,7 @@ class PlacementPolicy(Policy):
         others = [
             other
             for other in self.requests.values()
-            if self._mix(other, request)
+            if self._can_share_round(other, request)
             and other.pending
             and other.buffer_bytes
             and _FAR_SLOWER * other.rate_limit >= request.rate_limit
@@ -116,8 +121,7 @@ class PlacementPolicy(Policy):
     def tcp_fraction(self, share: float) -> float:
         return share
 
-    def _mix(self, one: Request, other: Request) -> bool:
-        """Whether the two can be placed in one round."""
+    def _can_share_round(self, one: Request, other: Request) -> bool:
         return one.kind is other.kind or self._limits.shares_cover_segment
 
     def _choose(self, waiting: list[Request], load: Load, now: float) -> Bundles:
@@ -151,6 +155,6 @@ class PlacementPolicy(Policy):
             width = max(width, min(_ROUND_BYTES_A_CLIENT * len(waiting), MAX_PLACEMENT_BYTES))
         first = min(leading, key=lambda request: len(request.pending) + request.unasked)
         chosen = next_bundle(first.pending, F, width, min(MOST_SEGMENTS, MAX_ROUND_SEGMENTS // K))
-        able = (r for r in (*leading, *waiting) if self._mix(r, first))
+        able = (r for r in (*leading, *waiting) if self._can_share_round(r, first))
         bundles = {r: [each for each in chosen if each in r.pending] for r in dict.fromkeys(able)}
         return {request: bundle for request, bundle in bundles.items() if bundle}

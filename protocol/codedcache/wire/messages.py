@@ -388,9 +388,7 @@ class Stream(NamedTuple):
     key: bytes
     since: int  # The first sequence number that is meant for this client.
     slot: Signed = Signed(-1)  # Its bit in a marker's list of the clients that may report seldom.
-    reports: bool = (
-        True  # Whether the client should send Feedback, until a Reporting says otherwise.
-    )
+    reports: bool = True  # The client should send Feedback, until a Reporting says otherwise.
 
 
 class Reporting(NamedTuple):

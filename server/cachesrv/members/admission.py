@@ -54,7 +54,8 @@ class Admission:
         self._status = status
         self._context = state.tls_context()
         self._strangers: list[Channel] = []  # All that have not been admitted yet.
-        self._pairing = asyncio.Lock()  # Each waits for the disk, so other work goes between them.
+        # A pairing blocks the event loop while it is saved, so pairings run one to a loop's turn.
+        self._pairing = asyncio.Lock()
         self._tasks: dict[asyncio.Task[None], Channel] = {}
 
     def protocol(self) -> Channel:

@@ -31,6 +31,7 @@ _IDLE_SECONDS = 20
 """Between the heartbeats of an idle box. Its three connections then take 0.4 kbit/s in all, and
 it notices a dead link within 32 s."""
 _MANY_MACHINES = 64
+"""In a larger fleet, boxes ask for fewer segments at a time, and their questions cause no scans."""
 _ASKED_SEGMENTS, _LEAST_WINDOW = 4096 * _MANY_MACHINES, 128
 """The segments that a large fleet's placement asks for at a time: in all, and at least for a box.
 Each takes the server about 300 bytes."""
@@ -176,6 +177,7 @@ class Room:
         before = {client: self.sites.figures(client) for client in self.roster.machines}
         self.sites.update(rows, self.library_bytes)
         self.announce_change([x for x in before if self.sites.figures(x) != before[x]])
+        self.on_roster_changed()
 
     def on_roster_changed(self) -> None:
         """Once machines pair, a delivery waits for those that exist and not for every id."""

@@ -77,7 +77,7 @@ class Roster:
         old = (k for k, x in self.machines.items() if (x.level or 0) < Since.TOLD_COLUMNS)
         return KnownMachines(self.ids_by_name(), frozenset(old))
 
-    def check_space(self, client: int | None = None) -> None:
+    def check_space(self, client: int) -> None:
         """Raises if one more machine would be too many. A known id is no further one."""
         if len(self.machines) >= MAX_SITES and client not in self.machines:
             raise CodedCacheError(
@@ -101,7 +101,7 @@ class Roster:
         return f"{first} and {counted(more, 'other')}" if more > 0 else first
 
     def saw(self, client: int, level: int, now: float) -> None:
-        machine = self.machines.get(client) or self.machines.setdefault(client, Machine())
+        machine = self.machines.setdefault(client, Machine())
         machine.last_seen, machine.level = int(now), level
 
     def owner_of(self, key: bytes) -> int | None:

@@ -34,13 +34,13 @@ class Sites:
         # By id. A box that was never listed has a row with no name.
         self._figures = {int(x): row for x, row in _read_figures(record.get("figures"))}
         planned = stored.listed.planned if stored.listed else ()
-        self._waiting = {name_key(site.name): site.column for site in planned}
+        self._row_columns = {name_key(site.name): site.column for site in planned}
         self._planned = {name_key(x.name): SiteRow(x.name, x.viewers, x.disk, ()) for x in planned}
         self._smallest: SiteRow  # Of the rows, once there are any.
         self._plan_key = digest(json.dumps(stored.to_record()).encode())[:16].hex()
         if record.get("plan") == self._plan_key:
             with suppress(TypeError, ValueError, KeyError, AttributeError):
-                self._waiting = {key: int(x) % self._K for key, x in record["columns"].items()}
+                self._row_columns = {key: int(x) % self._K for key, x in record["columns"].items()}
         self._loads = _loads_of_a_viewer(planned)
         self._record: dict[str, Any] | None = None
 
@@ -67,21 +67,21 @@ class Sites:
     def update(self, rows: Sequence[SiteRow], library_bytes: int) -> None:
         """Takes the rows of a good file. No machine changes its column."""
         self.rows, self.problem = {name_key(row.name): row for row in rows}, ""
-        self._waiting = {key: x for key, x in self._waiting.items() if key in self.rows}
+        self._row_columns = {key: x for key, x in self._row_columns.items() if key in self.rows}
         if rows:
             total = max(1, library_bytes)
             self._smallest = min(rows, key=lambda x: (disk_bytes(x.disk, total), x.viewers))
         for client in self._roster.machines:
             self.note_machine(client)
-        new = [key for key in self.rows if key not in self._waiting]
+        new = [key for key in self.rows if key not in self._row_columns]
         columns = self._best_columns([self.rows[key] for key in new])
-        self._waiting.update(zip(new, columns, strict=True))
+        self._row_columns.update(zip(new, columns, strict=True))
         self._record = None
 
     def note_machine(self, client: int) -> None:
         """Call when a machine has paired or connected, before anything depends on its figures."""
         if (key := name_key(self._roster.name(client) or "")) in self.rows:
-            self._figures[client], self._waiting[key] = self.rows[key], self.column(client)
+            self._figures[client], self._row_columns[key] = self.rows[key], self.column(client)
         elif self.rows and client not in self._figures:
             unlisted = self._smallest._replace(name="", pins=())
             self._figures[client] = self._planned.get(key, unlisted)
@@ -93,7 +93,7 @@ class Sites:
 
     def choose_id(self, name: str, free: Sequence[int]) -> int:
         """The lowest of the free ids that lies in the column for a box of that name."""
-        column = self._waiting.get(name_key(name))
+        column = self._row_columns.get(name_key(name))
         if column is None:
             (column,) = self._best_columns([self._smallest])
         fitting = (x for x in free if column_of(x, self._K) == column == self.column(x))
@@ -102,7 +102,7 @@ class Sites:
     def as_they_are(self, base_disk: Disk) -> ListedFleet:
         """Today's rows in today's columns."""
         sites = (
-            PlannedSite(row.name, row.viewers, row.disk, self._waiting[key])
+            PlannedSite(row.name, row.viewers, row.disk, self._row_columns[key])
             for key, row in self.rows.items()
         )
         return ListedFleet(tuple(sites), base_disk)
@@ -112,12 +112,12 @@ class Sites:
             "rows": [_row_record(row) for row in self.rows.values()],
             "figures": [[client, _row_record(row)] for client, row in self._figures.items()],
             "plan": self._plan_key,
-            "columns": dict(self._waiting),
+            "columns": dict(self._row_columns),
         }
         return self._record
 
     def _best_columns(self, rows: Sequence[SiteRow]) -> list[int]:
-        taken = [(x, self._load(self.rows[key])) for key, x in self._waiting.items()]
+        taken = [(x, self._load(self.rows[key])) for key, x in self._row_columns.items()]
         taken += [
             (self.column(client), self._load(row))
             for client, row in self._figures.items()

@@ -96,7 +96,6 @@ def _take_sites(rows: list[SiteRow] | UsageError, room: Room) -> None:
     if sites.problem or rows != list(sites.rows.values()):
         _warn_of_shrunk_disks(rows, room)
         room.set_sites(rows)
-        room.on_roster_changed()
         log.info("The sites file now lists %s.", counted(len(rows), "site"))
         for warning in sites_warnings(room):
             log.warning("%s", warning)
