@@ -57,6 +57,7 @@ LAYERS = {
         {"scheduling"},
         {"coding", "lists"},
         {"schemes", "wire"},
+        {"titles"},
         {"names", "segments", "tables"},
         {"collation", "text", "units"},
         {"errors"},

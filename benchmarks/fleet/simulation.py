@@ -15,9 +15,9 @@ from math import inf
 from typing import Any
 
 from benchmarks.player import Playback
-from cacheclient.gateway.deadlines import StatedDeadlines
-from cacheclient.gateway.readahead import Readers
-from cacheclient.gateway.reader import Reader
+from cacheclient.gateway.readahead.deadlines import StatedDeadlines
+from cacheclient.gateway.readahead.reader import Reader
+from cacheclient.gateway.readahead.readers import Readers
 from codedcache.coding.engine import Engine
 from codedcache.coding.layout import pack_layout
 from codedcache.coding.rounds import RoundCode, plan_round

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from cacheclient.connection.access import Access
 from cacheclient.connection.connection import Retry, persist
-from cacheclient.gateway.courses import serve_courses
-from cacheclient.gateway.http import serve_gateway
+from cacheclient.gateway.http.courses import serve_courses
+from cacheclient.gateway.http.server import serve_gateway
 from cacheclient.gateway.site import Site
 from cacheclient.inbox import follow_orders
 from cacheclient.placement.pins import PINS_NAMED, Pins

@@ -14,10 +14,10 @@ from typing import Any
 
 from cacheclient.cache.store import Store
 from cacheclient.catalogue.local import LocalCatalogue, Unavailable, from_disk
-from cacheclient.gateway.content_types import content_type, is_media
-from cacheclient.gateway.reader import Reader
+from cacheclient.gateway.media.content_types import content_type, is_media
+from cacheclient.gateway.readahead.reader import Reader
+from cacheclient.gateway.readahead.supply import Supply
 from cacheclient.gateway.source import FileChanged
-from cacheclient.gateway.supply import Supply
 from codedcache.names import as_text
 from codedcache.segments import ID_BYTES, FileSegments, Segment
 from codedcache.wire.messages import File, Listing

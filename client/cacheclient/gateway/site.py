@@ -13,7 +13,7 @@ from cacheclient.catalogue.local import LocalCatalogue
 from cacheclient.connection.access import Access, find_invite
 from cacheclient.connection.connection import Connection, Retry
 from cacheclient.gateway.library import SiteLibrary
-from cacheclient.gateway.supply import Supply
+from cacheclient.gateway.readahead.supply import Supply
 from codedcache.errors import StorageError
 
 _LOADING_SECONDS = 3

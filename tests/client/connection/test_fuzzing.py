@@ -190,7 +190,7 @@ async def _second_watcher(rig):
 @pytest.mark.parametrize("way", WAYS)
 async def test_a_lying_server_causes_only_our_own_errors(rig, way, monkeypatch, caplog):
     monkeypatch.setattr("cacheclient.inbox._HOLD_ORDER_SECONDS", 0)
-    monkeypatch.setattr("cacheclient.gateway.supply._HOLD_WANTS_SECONDS", 0)
+    monkeypatch.setattr("cacheclient.gateway.readahead.supply._HOLD_WANTS_SECONDS", 0)
     monkeypatch.setattr("cacheclient.connection.connection._WORKED_BYTES", 1 << 60)
     monkeypatch.setattr("cacheclient.placement.asking.WINDOW", 2)
     rig.fill(3, 20 * KIB)

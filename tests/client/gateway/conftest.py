@@ -3,7 +3,7 @@ from contextlib import closing
 
 import pytest
 
-from cacheclient.gateway.http import serve_gateway
+from cacheclient.gateway.http.server import serve_gateway
 from tests.client.gateway.browser import chromium, missing
 from tests.client.gateway.support import Client, MemorySource
 

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from cacheclient.gateway.containers import media_tracks
+from cacheclient.gateway.media.containers import media_tracks
 from tests.client.gateway.browser import missing
 from tests.client.gateway.media import clip
 

@@ -7,8 +7,8 @@ from contextlib import closing
 import pytest
 
 from cacheclient.gateway import courses as course_server
-from cacheclient.gateway.courses import serve_courses
-from cacheclient.gateway.http import serve_gateway
+from cacheclient.gateway.http.courses import serve_courses
+from cacheclient.gateway.http.server import serve_gateway
 from tests.client.gateway.support import Client
 
 EMPTY_WASM = b"\0asm\1\0\0\0"

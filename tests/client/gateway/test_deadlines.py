@@ -3,8 +3,8 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cacheclient.gateway.deadlines import StatedDeadlines
-from cacheclient.gateway.reader import Deadline
+from cacheclient.gateway.readahead.deadlines import StatedDeadlines
+from cacheclient.gateway.readahead.reader import Deadline
 from codedcache.scheduling.request import Kind, Request
 from codedcache.segments import Segment, split_ids
 

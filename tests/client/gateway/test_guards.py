@@ -7,7 +7,7 @@ from contextlib import closing
 
 import pytest
 
-from cacheclient.gateway.http import serve_gateway
+from cacheclient.gateway.http.server import serve_gateway
 from codedcache.errors import CodedCacheError
 from codedcache.system import web, web_limits
 from rig import MIB, until

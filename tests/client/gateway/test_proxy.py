@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 from benchmarks.namespace import find_tool
-from cacheclient.gateway.http import serve_gateway
+from cacheclient.gateway.http.server import serve_gateway
 from rig import MIB, until
 from tests.client.gateway.support import parse
 

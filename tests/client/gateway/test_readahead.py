@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.fleet.simulation import Film
-from cacheclient.gateway.readahead import Readers
-from cacheclient.gateway.reader import PAUSED_SECONDS, WINDOW_BYTES, Reader
+from cacheclient.gateway.readahead.reader import PAUSED_SECONDS, WINDOW_BYTES, Reader
+from cacheclient.gateway.readahead.readers import Readers
 from codedcache.segments import FileSegments, segments_of
 from codedcache.wire.messages import Urgency
 from rig import KIB, MIB

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cacheclient.gateway.companions import MAX_SUBTITLE_BYTES
-from cacheclient.gateway.subtitle_names import named_after
-from cacheclient.gateway.webvtt import to_webvtt
+from cacheclient.gateway.http.companions import MAX_SUBTITLE_BYTES
+from cacheclient.gateway.media.webvtt import to_webvtt
+from codedcache.titles.subtitle_names import named_after
 
 
 async def _described(client, name):

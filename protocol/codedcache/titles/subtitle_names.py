@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from cacheclient.gateway.languages import language_tag
 from codedcache.names import as_text
+from codedcache.titles.languages import language_tag
 
 _ENDINGS = (b".srt", b".vtt")
 _FOLDERS = (b"sub", b"subs", b"subtitle", b"subtitles", b"captions")

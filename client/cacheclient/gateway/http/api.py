@@ -9,15 +9,15 @@ from urllib.parse import parse_qsl, quote
 
 from aiohttp.web import BaseRequest, Response
 
-from cacheclient.gateway.companions import MAX_SUBTITLE_BYTES, find_companions
-from cacheclient.gateway.containers import media_tracks
-from cacheclient.gateway.content_types import content_type
-from cacheclient.gateway.responses import is_possible_name, not_found
+from cacheclient.gateway.http.companions import MAX_SUBTITLE_BYTES, find_companions
+from cacheclient.gateway.http.responses import is_possible_name, not_found
+from cacheclient.gateway.media.containers import media_tracks
+from cacheclient.gateway.media.content_types import content_type
+from cacheclient.gateway.media.webvtt import to_webvtt
 from cacheclient.gateway.source import Source
-from cacheclient.gateway.subtitle_names import is_subtitles
-from cacheclient.gateway.webvtt import to_webvtt
 from codedcache.names import as_bytes, as_text
 from codedcache.system import web
+from codedcache.titles.subtitle_names import is_subtitles
 from codedcache.units import format_size, printable
 from codedcache.wire.messages import File, Item
 

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from itertools import pairwise, takewhile
 
-from cacheclient.gateway.languages import code_page
 from codedcache.text import decode
+from codedcache.titles.languages import code_page
 
 _TIME = r"(-?(?:\d{1,3}: ?)?\d{1,3}: ?\d{1,2})(?:[,.:] ?(\d{0,9}))?"
 _TIMING = re.compile(rf"[\s\ufeff]*{_TIME}\s*(?:- ?-{{0,2}}|[–—]) ?>\s*{_TIME}(.*)", re.ASCII)

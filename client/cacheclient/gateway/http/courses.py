@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager
 
 from aiohttp.web import BaseRequest, StreamResponse
 
-from cacheclient.gateway.responses import is_library_address, send_from_library, unavailable
+from cacheclient.gateway.http.responses import is_library_address, send_from_library, unavailable
 from cacheclient.gateway.source import Source
 from codedcache.errors import CodedCacheError
 from codedcache.system import web

@@ -9,8 +9,8 @@ from cacheclient.cache.client_plan import ClientPlan
 from cacheclient.connection.connection import Connection
 from cacheclient.delivery.decoder import Sink
 from cacheclient.delivery.download import Download
-from cacheclient.gateway.deadlines import StatedDeadlines
-from cacheclient.gateway.reader import Deadline
+from cacheclient.gateway.readahead.deadlines import StatedDeadlines
+from cacheclient.gateway.readahead.reader import Deadline
 from codedcache.errors import ProtocolError
 from codedcache.segments import Segment
 from codedcache.wire import messages as m

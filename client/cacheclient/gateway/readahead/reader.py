@@ -8,7 +8,7 @@ gets what the deadlines leave of the link.
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from cacheclient.gateway.pace import ReadingPace
+from cacheclient.gateway.readahead.pace import ReadingPace
 from codedcache.segments import FileSegments, Segment
 from codedcache.wire.messages import MAX_READ_BYTES, File, Urgency
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 
-from cacheclient.gateway.reader import Deadline
+from cacheclient.gateway.readahead.reader import Deadline
 from codedcache.segments import Segment
 from codedcache.wire.levels import Since
 from codedcache.wire.messages import Urgency, Wish

@@ -12,10 +12,10 @@ from cacheclient.cache.wholes import WholeSegments
 from cacheclient.catalogue.local import LocalCatalogue, Unavailable
 from cacheclient.connection.connection import Connection, Retry
 from cacheclient.delivery.decoder import Decoded
-from cacheclient.gateway.fetcher import SegmentFetcher
 from cacheclient.gateway.plays import PlayCounter
-from cacheclient.gateway.readahead import Readers
-from cacheclient.gateway.reader import Reader
+from cacheclient.gateway.readahead.fetcher import SegmentFetcher
+from cacheclient.gateway.readahead.reader import Reader
+from cacheclient.gateway.readahead.readers import Readers
 from cacheclient.legacy.catalogue import follower_for
 from codedcache.scheduling.film_rates import is_news
 from codedcache.segments import Segment

@@ -3,10 +3,10 @@
 import asyncio
 from typing import NamedTuple
 
-from cacheclient.gateway import subtitle_names
-from cacheclient.gateway.content_types import content_type, is_media
+from cacheclient.gateway.media.content_types import content_type, is_media
 from cacheclient.gateway.source import Source
-from cacheclient.gateway.subtitle_names import Subtitles, is_subtitle_folder, is_subtitles
+from codedcache.titles import subtitle_names
+from codedcache.titles.subtitle_names import Subtitles, is_subtitle_folder, is_subtitles
 from codedcache.wire.messages import MAX_LIST, Item
 
 MAX_SUBTITLE_BYTES = 4 << 20

@@ -11,8 +11,8 @@ from urllib.parse import quote, unquote_to_bytes
 
 from aiohttp.web import BaseRequest, Response, StreamResponse
 
-from cacheclient.gateway.conditions import Validators, select
-from cacheclient.gateway.content_types import content_type, course_content_type, policy
+from cacheclient.gateway.http.conditions import Validators, select
+from cacheclient.gateway.media.content_types import content_type, course_content_type, policy
 from cacheclient.gateway.source import FileChanged, Source
 from codedcache.errors import CodedCacheError, ProtocolError
 from codedcache.names import as_bytes, as_text, split_name

@@ -6,8 +6,8 @@ from importlib.resources import files
 
 from aiohttp.web import BaseRequest, StreamResponse
 
-from cacheclient.gateway import api
-from cacheclient.gateway.responses import is_library_address, send_from_library, unavailable
+from cacheclient.gateway.http import api
+from cacheclient.gateway.http.responses import is_library_address, send_from_library, unavailable
 from cacheclient.gateway.source import Source
 from codedcache.errors import CodedCacheError
 from codedcache.system import web
@@ -23,7 +23,7 @@ async def serve_gateway(
     course_port: int | None = None,
 ) -> AsyncIterator[int]:
     """Serves while it is open, and yields the port. `course_port` is where courses are served."""
-    page = web.Page(files("cacheclient.gateway") / "page")
+    page = web.Page(files("cacheclient.gateway.http") / "page")
 
     async def respond(request: BaseRequest) -> StreamResponse:
         if course_port and _is_from_port(request, course_port):

@@ -4,7 +4,7 @@ from collections import Counter, OrderedDict, deque
 from typing import TypeVar
 
 from cacheclient.cache.memory import MEMORY_BYTES
-from cacheclient.gateway.reader import Deadline, Reader
+from cacheclient.gateway.readahead.reader import Deadline, Reader
 from codedcache.segments import Segment
 from codedcache.wire.messages import MAX_LIST, Urgency
 

@@ -1,0 +1,1 @@
+"""The gateway's HTTP: its addresses, its responses, and the page."""

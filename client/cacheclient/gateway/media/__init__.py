@@ -1,0 +1,1 @@
+"""What the gateway knows of file formats: content types, containers and subtitles."""

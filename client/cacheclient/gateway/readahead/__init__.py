@@ -1,0 +1,1 @@
+"""Working out what each reader will need next, and getting it from the server in time."""

@@ -1,0 +1,1 @@
+"""Titles: the things that people pick, each of which may be many files."""
