@@ -83,6 +83,7 @@ class Player:
     delay: float = 0
     habits: Habits = field(default_factory=Habits)
     plays_out: bool = True  # False ends it at the file's last byte, after which it can't stall.
+    pieces: Sequence[str] = ()  # If `path` is a playlist, the equally long pieces beside it.
     played: list[Playback] = field(default_factory=list)
 
     @property
@@ -96,8 +97,15 @@ class Player:
             self.played.append(playback)
             try:
                 with closing(self.host.socket()) as connection:
+                    connection.setblocking(False)
+                    if size := self.habits.socket_bytes:
+                        connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)
                     async with asyncio.timeout(None) as seek:
-                        await self._read(connection, start, playback, seek)
+                        await asyncio.get_running_loop().sock_connect(connection, self.server)
+                        if self.pieces:
+                            await self._read_pieces(connection, playback)
+                        else:
+                            await self._read(connection, start, playback, seek)
             except TimeoutError:
                 if not seek.expired():
                     raise BenchError(f"The connection for {self.path} timed out.") from None
@@ -110,10 +118,6 @@ class Player:
         """It can't know that a seek is coming, so it reads on past the stretch."""
         loop = asyncio.get_running_loop()
         offset = int(start * self.bytes_per_second)
-        connection.setblocking(False)
-        if self.habits.socket_bytes:
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self.habits.socket_bytes)
-        await loop.sock_connect(connection, self.server)
         data = await self._request(connection, offset)
         with self.original.open("rb") as original:
             original.seek(offset)
@@ -135,12 +139,29 @@ class Player:
             seek.reschedule(playback.end)
             await loop.create_future()
 
-    async def _request(self, connection: socket.socket, offset: int) -> bytes:
+    async def _read_pieces(self, connection: socket.socket, playback: Playback) -> None:
+        """It plays from the start to the end, and a piece is of use only once it is all there."""
+        loop, folder = asyncio.get_running_loop(), self.path.rpartition("/")[0]
+        for name in self.original.name, *self.pieces:
+            await asyncio.sleep(playback.next_read - time.monotonic())
+            original = self.original.with_name(name).read_bytes()
+            data = await self._request(connection, 0, f"{folder}/{name}")
+            while len(data) < len(original) and (more := await loop.sock_recv(connection, 1 << 20)):
+                data += more
+            if data != original:
+                raise BenchError(f"{folder}/{name} was broken off, or had the wrong content.")
+            if name != self.original.name:
+                seconds = playback.length / (1 if name == self.pieces[-1] else len(self.pieces))
+                playback.receive(seconds, time.monotonic())
+
+    async def _request(self, connection: socket.socket, offset: int, path: str = "") -> bytes:
         """Returns the first bytes after the headers."""
         loop = asyncio.get_running_loop()
         last = offset + self.habits.step - 1 if self.habits.step else ""
         headers = f"Host: {self.server[0]}\r\nRange: bytes={offset}-{last}\r\n"
-        await loop.sock_sendall(connection, f"GET {self.path} HTTP/1.1\r\n{headers}\r\n".encode())
+        await loop.sock_sendall(
+            connection, f"GET {path or self.path} HTTP/1.1\r\n{headers}\r\n".encode()
+        )
         data = b""
         while not data.partition(b"\r\n\r\n")[2]:
             if not (more := await loop.sock_recv(connection, _READ_BYTES)):

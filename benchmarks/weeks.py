@@ -7,19 +7,23 @@ the files' true popularity is shuffled. Loads come from the planner's model, for
 import json
 import sys
 from collections.abc import Mapping
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
 
 from cachesrv.library.catalogue import Catalogue, FileEntry
 from cachesrv.library.scan import Stamp
+from cachesrv.placement.lineup import REVIEW_SECONDS, TitleOrder
 from cachesrv.placement.ranked_list import RankedList
-from cachesrv.placement.ranking import REVIEW_SECONDS, Ranking
 from cachesrv.placement.tiers import Tiers
 from cachesrv.planning.demand import Site
 from cachesrv.planning.fleet import Coding, RankedFiles, ViewingLoad
 from cachesrv.planning.forecast import MULTICAST_OVERHEAD, placed_fraction
 from cachesrv.planning.options import SchemeOptions, resolve_plan
+from cachesrv.plays.database import Figures, PlaysDatabase
+from cachesrv.plays.record import Moment, PlayRecord
 from cachesrv.setup.settings import Settings
 from cachesrv.setup.stored_plan import StoredPlan
 from codedcache.segments import ID_BYTES, fleet_segment_bytes
@@ -36,7 +40,9 @@ class Week(NamedTuple):
 
 
 class _SimulatedServer:
-    def __init__(self, sizes: Mapping[bytes, int], given: Mapping[bytes, float]) -> None:
+    def __init__(
+        self, sizes: Mapping[bytes, int], given: Mapping[bytes, float], path: Path
+    ) -> None:
         self.plan = plan = resolve_plan(
             SchemeOptions(SITES, CACHE), None, sizes=sizes, popularity=given, viewers=VIEWERS
         )
@@ -51,14 +57,16 @@ class _SimulatedServer:
         self._catalogue = Catalogue(files, set(), segment_bytes)
         stored = StoredPlan(plan, segment_bytes, SchemeOptions(SITES, CACHE))
         self.tiers = Tiers(stored, Settings(viewers=VIEWERS), given, None)
-        self.ranking = Ranking([], given, None, 0, for_fleet=True)
+        self.plays = PlayRecord(PlaysDatabase(path))
+        self._order = TitleOrder(self.plays, [], [], given, for_fleet=True)
+        self.titles = self._order.numbers(self._catalogue)
         self._coding = Coding.of(plan)
-        self.ranked = self._rank(0, review=False)
+        self.ranked = self._rank(review=False)
 
     def review(self, now: float) -> float:
         """Returns the bytes of placement that the new list needs."""
-        self.ranking.review(self._catalogue, now)
-        before, after = self.ranked, self._rank(now, review=True)
+        self._order.review(self._catalogue, now)
+        before, after = self.ranked, self._rank(review=True)
         self.ranked, was_at = after, after.positions_in(before)
         whole, shared = slice(after.whole_length), slice(after.whole_length, after.prefix_length)
         size = after.sizes[whole][was_at[whole] >= before.whole_length].sum()
@@ -76,31 +84,31 @@ class _SimulatedServer:
     def lesson_bytes(self, chances: Mapping[bytes, float]) -> float:
         return float(self.model(chances).three_tiers(self._coding, self.ranked.whole_bytes)[0])
 
-    def _rank(self, now: float, review: bool) -> RankedList:
-        names = self.ranking.names(self._catalogue)
-        return self.tiers.rank(self._catalogue, names, self.ranking.counts, now, review)
+    def _rank(self, review: bool) -> RankedList:
+        return self.tiers.rank(
+            self._catalogue, self._order.line_up(self._catalogue), self.plays, review
+        )
 
 
-def simulate(seed: int, files: int, exponent: float, weeks: int) -> list[Week]:
+def simulate(folder: Path, seed: int, files: int, exponent: float, weeks: int) -> list[Week]:
     rng = np.random.default_rng(seed)
     sizes = dict.fromkeys((b"%05d.mp4" % number for number in range(files)), FILE_BYTES)
     names, zipf = list(sizes), np.arange(1.0, files + 1) ** -exponent
-    server, results = _SimulatedServer(sizes, {}), []
+    server, results = _SimulatedServer(sizes, {}, folder / "plays.sqlite"), []
     for week in range(weeks):
         if week in (0, weeks // 2):
             shuffled = rng.permutation(zipf / zipf.sum())
             chances = dict(zip(names, shuffled.tolist(), strict=True))
-            informed = _SimulatedServer(sizes, chances)
+            informed = _SimulatedServer(sizes, chances, folder / "never written")
             best, whole = informed.lesson_bytes(chances), informed.model(chances).top_files_whole()
         loads, placed = [], 0.0
         for day in range(7 * week, 7 * week + _DAYS_A_WEEK):
             loads.append(server.lesson_bytes(chances))
             for lesson in range(1, _LESSONS_A_DAY + 1):
                 now = day * _DAY_SECONDS + lesson * REVIEW_SECONDS
-                for site in range(SITES):
-                    server.tiers.line.site_plays.admit(site, VIEWERS, now)
-                for pick in rng.choice(files, SITES * VIEWERS, p=shuffled):
-                    server.ranking.count(names[pick])
+                for viewer, pick in enumerate(rng.choice(files, SITES * VIEWERS, p=shuffled)):
+                    site, title = str(viewer % SITES), server.titles[names[pick]]
+                    server.plays.add(site, title, Figures(1), Moment(day + 1, now))
                 placed += server.review(now)
         viewing, mean = sum(loads) * _LESSONS_A_DAY, sum(loads) / len(loads)
         results.append(Week(mean / best, whole / best, viewing, placed))
@@ -108,4 +116,6 @@ def simulate(seed: int, files: int, exponent: float, weeks: int) -> list[Week]:
 
 
 if __name__ == "__main__":
-    print(json.dumps([week._asdict() for week in simulate(*json.loads(sys.argv[1]))]))
+    with TemporaryDirectory() as scratch:
+        found = simulate(Path(scratch), *json.loads(sys.argv[1]))
+    print(json.dumps([week._asdict() for week in found]))

@@ -32,9 +32,11 @@ LAYERS = {
         {"legacy"},
         {"delivery"},
         {"placement"},
+        {"plays"},
         {"experiments"},
         {"library", "setup"},
         {"planning"},
+        {"in_steps"},
     ],
     "cacheclient": [
         {"cli"},

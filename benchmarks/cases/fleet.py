@@ -63,6 +63,8 @@ UNEQUAL = [
         ("equal", 1.0, 1.5),
     )
 ]
+HLS = {"sites": 8, "viewers": 3, "videos": 24, "disk": 0.5, "link_mbit": 8, "piece_seconds": 2}
+HLS |= {"distinct": 1, "exponent": 0}
 _COMPARISONS = [
     *UNEQUAL,
     Comparison(
@@ -221,6 +223,22 @@ def compare(comparison: Comparison, bench: Bench) -> None:
     _add_figures(bench, runs, comparison.longest_waits)
 
 
+def hls(bench: Bench) -> None:
+    first = bench.scenario(**HLS)
+    bench.note(f"{first}, from seed {first.seed} on. The same viewers then play single files.")
+    sent = []
+    for name, kind in ("HLS", first), ("single files", replace(first, piece_seconds=0)):
+        placed = _place(bench, kind)
+        runs = [_run(bench, placed, replace(kind, seed=first.seed + n)) for n in range(bench.runs)]
+        sent.append(mean(bench.record(name, run.transfer).wire_bytes for run in runs))
+        waits = [x for run in runs for x in run.held_waits + run.first_waits]
+        bench.add(f"{name}: mean on the wire", sent[-1] / first.video_bytes, "titles")
+        bench.add(f"{name}: stalls", sum(len(run.stalls) for run in runs), at_most=0)
+        bench.add(f"{name}: median wait before play", median(waits), "s")
+        bench.add(f"{name}: worst wait before play", max(waits), "s", at_most=8)
+    bench.add("HLS's bytes over those of single files", sent[0] / sent[1], "×", at_most=1.15)
+
+
 def nginx_alone(bench: Bench) -> None:
     if bench.peers == "none":
         return
@@ -239,4 +257,5 @@ CASES = [
         nginx_alone,
     ),
     *(Case(each.name, each.title, partial(compare, each)) for each in _COMPARISONS),
+    Case("hls", "8 sites of 3 viewers play HLS, and the same titles as single files", hls),
 ]

@@ -23,6 +23,7 @@ _SEGMENT_BYTES = 480  # 24 packets of 20 bytes.
 _SEGMENTS_A_FILE = 5
 _FILES_A_FOLDER = 100
 _SIZES = 100_000, 1_000_000
+_STREAMS, _PIECES_A_STREAM = 1000, 500
 _IDLE_SECONDS = 90  # For the largest library. It spans about two of the server's idle scans.
 _REVIEW_SECONDS = 60  # After the start, for the largest library. All are connected by then.
 _LEAST_SECONDS = 15
@@ -59,7 +60,7 @@ class _Trial:
     def __init__(self, bench: Bench, bed: Testbed, fraction: float) -> None:
         """`fraction` is this library's size over the largest one's, for which the targets hold."""
         self._bench, self._bed, self._fraction = bench, bed, fraction
-        self._segments = _SEGMENTS_A_FILE * len(bed.library.sizes)
+        self._segments = sum(size // _SEGMENT_BYTES for size in bed.library.sizes.values())
         self._deployment = Deployment(
             bed, f"1/{_CLIENTS}", pauses.measured_programs(bed.folder / "bin")
         )
@@ -201,11 +202,27 @@ def terabyte(bench: Bench) -> None:
             )
             for number in range(max(2, segments // _SEGMENTS_A_FILE))
         }
-        with bench.attempt(f"{segments:,} segments"), bench.testbed(2, None, sizes) as bed:
-            try:
-                _Trial(bench, bed, segments / _SIZES[-1]).run()
-            finally:
-                (bed.library.folder / _NEW_FILE).unlink(missing_ok=True)
+        _measure(bench, sizes, segments / _SIZES[-1])
 
 
-CASES = [Case("terabyte", "100,000 and 1,000,000 segments, 24 clients", terabyte)]
+def pieces(bench: Bench) -> None:
+    bench.note("As `terabyte`, but each file is one segment, and a piece or playlist of a stream.")
+    sizes: dict[str, int] = {}
+    for title in range(max(2, bench.scaled(_STREAMS))):
+        files = ["index.m3u8", *(f"index{number}.ts" for number in range(_PIECES_A_STREAM))]
+        sizes |= {f"course-{title // 20:02}/lesson-{title:04}/{x}": _SEGMENT_BYTES for x in files}
+    _measure(bench, sizes, bench.scaled(_STREAMS) / _STREAMS)
+
+
+def _measure(bench: Bench, sizes: dict[str, int], fraction: float) -> None:
+    with bench.attempt(f"{len(sizes):,} files"), bench.testbed(2, None, sizes) as bed:
+        try:
+            _Trial(bench, bed, fraction).run()
+        finally:
+            (bed.library.folder / _NEW_FILE).unlink(missing_ok=True)
+
+
+CASES = [
+    Case("terabyte", "100,000 and 1,000,000 segments, 24 clients", terabyte),
+    Case("many-pieces", "500,000 pieces in 1,000 titles, 24 clients", pieces),
+]

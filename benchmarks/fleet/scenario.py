@@ -3,6 +3,7 @@
 import random
 from dataclasses import dataclass, fields, replace
 from fractions import Fraction
+from itertools import accumulate, pairwise
 from math import log
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -18,6 +19,9 @@ _VIEWERS_AT_32_SITES = [21, 14, 11, 10, 9, 8, 7, 7, 6, 6, *[5] * 3, *[4] * 4, *[
 _VIEWERS_AT_32_SITES += [1] * 4
 _SIGMA = 0.8
 """Of the log-normal distribution of the sites' sizes, which those 32 follow too."""
+_PIECE_SIZES = 0.5, 1.5
+"""The smallest and the largest piece of a stream, as fractions of the mean."""
+_PLAYLIST_LINE_BYTES = 30
 _LEAVES_BETWEEN = 0.1, 0.6
 """The fraction of its video that a viewer who leaves early has seen."""
 
@@ -51,9 +55,9 @@ class Scenario:
     busy: float = 0  # If set, the fraction of all viewers who are at the first two sites.
     busy_disk: float = 1  # Those two have this many times the disk.
     unequal: int = 0  # With 1, the sites' sizes are log-normal.
-    mixed: int = (
-        0  # With 1, sites of over 10 viewers have twice the disk, and those of 1 to 4 half.
-    )
+    mixed: int = 0  # With 1, sites of over 10 viewers have twice the disk, and up to 4 half.
+    distinct: int = 0  # With 1, no two viewers watch the same video.
+    piece_seconds: float = 0  # If set, each video is an HLS stream with pieces this long.
     leaving: float = 0  # The fraction of the viewers who leave early.
     tiers: int = 1  # With 0 our side runs without --viewers and --keep.
     seed: int = 1
@@ -87,12 +91,27 @@ class Scenario:
     @property
     def ranked_names(self) -> list[str]:
         """The videos, most popular first. A name says nothing about its rank."""
-        names = [f"video-{number:03}.mp4" for number in range(self.videos)]
+        ending = "/index.m3u8" if self.piece_seconds else ".mp4"
+        names = [f"video-{number:03}{ending}" for number in range(self.videos)]
         return random.Random(0).sample(names, len(names))
 
     @property
     def sizes(self) -> dict[str, int]:
-        return dict.fromkeys(sorted(self.ranked_names), self.video_bytes)
+        if not self.piece_seconds:
+            return dict.fromkeys(sorted(self.ranked_names), self.video_bytes)
+        sizes: dict[str, int] = {}
+        for name in sorted(self.ranked_names):
+            pieces = self.pieces(name)
+            sizes |= {name: _PLAYLIST_LINE_BYTES * len(pieces), **pieces}
+        return sizes
+
+    def pieces(self, playlist: str) -> dict[str, int]:
+        """The sizes of a stream's pieces in order. They add up to the size of a video."""
+        chance, count = random.Random(playlist), round(self.video_seconds / self.piece_seconds)
+        ends = list(accumulate((chance.uniform(*_PIECE_SIZES) for _ in range(count)), initial=0.0))
+        cuts = [round(self.video_bytes * end / ends[-1]) for end in ends]
+        stem = playlist.removesuffix(".m3u8")
+        return {f"{stem}{n}.ts": stop - start for n, (start, stop) in enumerate(pairwise(cuts))}
 
     @property
     def weights(self) -> list[float]:
@@ -138,11 +157,17 @@ class Scenario:
             sites = [site for site, count in enumerate(self.site_viewers) for _ in range(count)]
         chance, total = random.Random(self.seed), len(sites)
         ranks = chance.choices(range(self.videos), self.weights, k=total)
+        if self.distinct:
+            ranks = chance.sample(range(self.videos), total)
         starts = [chance.uniform(0, self.start_seconds) for _ in range(total)]
         seconds = [self.video_seconds] * total
         for number in chance.sample(range(total), round(self.leaving * total)):
             seconds[number] *= chance.uniform(*_LEAVES_BETWEEN)
         return list(map(Viewer, sites, ranks, starts, seconds))
+
+    def _piece_names(self, name: str) -> list[str]:
+        pieces = self.pieces(name) if self.piece_seconds else {}
+        return [piece.rpartition("/")[2] for piece in pieces]
 
     def _sites_of_equal_fleet(self) -> list[int]:
         """Each viewer's site."""
@@ -167,6 +192,7 @@ class Scenario:
                 [(0, viewer.seconds)],
                 delay=viewer.start,
                 plays_out=False,
+                pieces=self._piece_names(names[viewer.rank]),
             )
             for viewer in self.draw_viewers()
         ]

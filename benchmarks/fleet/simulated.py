@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from benchmarks.fleet import rival
 from benchmarks.fleet.scenario import Scenario, site_name
-from benchmarks.fleet.simulation import Beam, Box, Film, Player
+from benchmarks.fleet.simulation import Beam, Box, Film, Player, Stream
 from cachesrv.planning.demand import EqualFleet
 from cachesrv.planning.fleet import ViewingLoad
 from cachesrv.planning.fleet_forecast import HeldTiers
@@ -82,11 +82,17 @@ def forecast_bytes(scenario: Scenario) -> float:
 def simulate(scenario: Scenario) -> Outcome:
     plan, columns, tiers = _plan(replace(scenario, seed=0, link_mbit=0))
     size, segment_bytes = scenario.video_bytes, fleet_segment_bytes(plan.F, 0)
-    films = [Film(rank, size, segment_bytes) for rank in range(scenario.videos)]
+    films = [
+        Stream(rank, list(scenario.pieces(name).values()), segment_bytes)
+        if scenario.piece_seconds
+        else Film(rank, size, segment_bytes)
+        for rank, name in enumerate(scenario.ranked_names)
+    ]
 
     def top(library_bytes: int) -> set[Segment]:
         count, rest = divmod(library_bytes, size)
-        part = films[count].segments[: round(rest / segment_bytes)] if rest else []
+        last = films[count].segments if rest else []
+        part = last[: round(rest / size * len(last))]
         return {*part, *(segment for film in films[:count] for segment in film.segments)}
 
     @cache

@@ -7,15 +7,18 @@ nothing and has a known rate, and no byte is encoded.
 import heapq
 import random
 import time
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import count
+from itertools import accumulate, count
 from math import inf
 from typing import Any
 
 from benchmarks.player import Playback
+from cacheclient.catalogue.titles import Rendition
 from cacheclient.gateway.readahead.deadlines import StatedDeadlines
+from cacheclient.gateway.readahead.pieces import JoinedPieces
 from cacheclient.gateway.readahead.reader import Reader
 from cacheclient.gateway.readahead.readers import Readers
 from codedcache.coding.engine import Engine
@@ -50,12 +53,24 @@ class Film:
         self.segments = segments_of(size, ids, segment_bytes)
 
 
+class Stream:
+    """A film in pieces of these sizes, each of which plays for as long."""
+
+    def __init__(self, number: int, sizes: Sequence[int], segment_bytes: int) -> None:
+        pieces = [Film(number << 20 | n, size, segment_bytes) for n, size in enumerate(sizes)]
+        offsets = list(accumulate(sizes, initial=0))
+        self.rendition = Rendition(number, [piece.file for piece in pieces], offsets)
+        self.file = JoinedPieces(self.rendition, segment_bytes).file
+        self.segment_bytes = segment_bytes
+        self.segments = [segment for piece in pieces for segment in piece.segments]
+
+
 class Player:
     """It holds `ahead` seconds at most, and asks for `step` bytes at a time."""
 
     def __init__(
         self,
-        film: Film,
+        film: Film | Stream,
         rate: float,
         starts_at: float,
         stretches: Sequence[tuple[float, float]] | None = None,
@@ -67,7 +82,7 @@ class Player:
         self.wakes_at = starts_at
         self._size, self._rate = film.file.size, rate
         self._stretches = deque(stretches or [(0, self._size / rate)])
-        self._ahead, self._step = ahead + _SOCKET_BYTES / rate, step
+        self._ahead, self._step = ahead + isinstance(film, Film) * _SOCKET_BYTES / rate, step
         self._reader: Reader | None = None
         self._asked: tuple[Segment, int, int] | None = None
         self._position = 0
@@ -98,9 +113,7 @@ class Player:
         if now < self.played[-1].next_read:
             return False
         if not self._reader:
-            film, stop = self.film, int(min(self._position + self._step, self._size))
-            new = Reader(film.file, film.segment_bytes, self._position, stop, True, now)
-            self._reader = box.readers.open(new)
+            self._reader = box.readers.open(self._next_request(now))
             self._reader.is_short = False
             box.refresh_at = min(box.refresh_at, now + _REFRESH)
         if not self._asked:
@@ -115,10 +128,23 @@ class Player:
         if self._reader.give(size, now):
             box.refresh_at = now
         self._position += size
-        self.played[-1].receive(size / self._rate if self._position < self._size else inf, now)
+        seconds = size / self._rate
+        if isinstance(self.film, Stream):
+            seconds = (
+                self._reader.is_done * self._size / self._rate / len(self.film.rendition.pieces)
+            )
+        self.played[-1].receive(seconds if self._position < self._size else inf, now)
         if self._reader.is_done:
             self._close(box)
         return True
+
+    def _next_request(self, now: float) -> Reader:
+        film, stop = self.film, int(min(self._position + self._step, self._size))
+        if isinstance(film, Film):
+            return Reader(film.file, film.segment_bytes, self._position, stop, True, now)
+        number = bisect_right(film.rendition.offsets, self._position) - 1
+        self._position, size = film.rendition.offsets[number], film.rendition.pieces[number].size
+        return Reader.of_piece(film.rendition, number, film.segment_bytes, 0, size, now)
 
 
 class Box:

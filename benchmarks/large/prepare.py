@@ -18,7 +18,7 @@ from cacheclient.cache import packs
 from cacheclient.cache.client_plan import open_client_plan
 from cacheclient.cache.folder import PACKS, CacheFolder
 from cachesrv.library.scan import library_sizes
-from cachesrv.placement.ranking import REVIEW_SECONDS, Ranking
+from cachesrv.placement.lineup import REVIEW_SECONDS
 from cachesrv.setup.settings import Settings
 from cachesrv.setup.state import State
 from cachesrv.setup.stored_plan import keep_plan
@@ -62,13 +62,16 @@ async def fill_cache(state: State, library: Path, cache: CacheFolder) -> None:
 
 
 def store_requests(state: State, library: Path, seconds_until_review: float) -> None:
-    """Every file has been requested, and the later half so much more that it passes the earlier."""
+    """Every file has been requested, and the later half so much more that it passes the earlier.
+
+    The counts are stored as release 1.2 did, so the server takes them into its record of plays.
+    """
     names, chance = sorted(map(as_text, library_sizes(library))), random.Random(1)
     earlier, later = names[: len(names) // 2], names[len(names) // 2 :]
     counts = {name: chance.uniform(3, 4) for name in earlier}
     counts |= {name: chance.uniform(10, 20) for name in later}
-    record = Ranking([], {}, None, 0).to_record() | {"counts": counts, "reviewed": counts}
-    record["clock"] = now = AgeReading.resume(None)
+    now = AgeReading.resume(None)
+    record = {"counts": counts, "reviewed": counts, "clock": now, "given": digest(b"[]").hex()}
     reviewed_at = now.seconds - REVIEW_SECONDS + seconds_until_review
     state.write("requests", record | {"order": earlier, "reviewed_at": int(reviewed_at)})
 

@@ -117,6 +117,7 @@ class Sync:
                 self._pins_are_known.set()
                 if self.placement:
                     self.placement.pin(pins.records)
+                    self._report()
 
     def on_catalogue_change(self) -> None:
         if self._pins and self._pins.patterns:
@@ -155,7 +156,7 @@ class Sync:
 
     async def _wait_for_pins(self, placement: Placement, pins: Pins) -> None:
         """Shares that were placed before the pins are known might only have to give way to them."""
-        await asyncio.to_thread(pins.load, placement.store.settings)
+        await asyncio.to_thread(pins.load, placement.store)
         if pins.patterns:
             self._pins_may_differ.set()
             await placement.declare()
@@ -172,7 +173,8 @@ class Sync:
             return
         disk, unfit = self.placement.store.disk, self._pins.unfit if self._pins else []
         cause = printable(disk.cause)[:MAX_CAUSE_LENGTH]
-        report = BoxReport(disk.state.value, cause, len(unfit), tuple(unfit[:PINS_NAMED]))
+        pins = self._pins.reports(self.placement.store.has_stored) if self._pins else ()
+        report = BoxReport(disk.state.value, cause, len(unfit), tuple(unfit[:PINS_NAMED]), pins)
         if report != self._reported and connection.welcome.level >= Since.BOX_REPORTS:
             connection.send(report)
         self._reported = report

@@ -11,6 +11,9 @@ _BYTE_ORDER_MARKS = (  # UTF-32's come first, since one of them starts with one 
 )
 _SAMPLE_BYTES = 4096  # Text in any script has spaces, digits or line ends within this many.
 _BINARY = re.compile("[\0-\x08]")
+_STRAY_BYTE, _NOT_ASCII = re.compile("[\udc80-\udcff]"), re.compile("[^\0-\x7f]")
+_LETTERS_FOR_A_STRAY = 5
+"""Text in an East Asian code page passes for UTF-8 in places by chance, but not this often."""
 _DOS_END_OF_FILE = "\x1a"
 
 
@@ -18,8 +21,8 @@ def decode(data: bytes, fallback: str = "cp1252", errors: str = "surrogateescape
     """The text, with `\\n` for every line end, or None if the bytes are not text.
 
     UTF-8 and UTF-16 are recognised with or without a byte order mark, and UTF-32 with one.
-    Anything else is read in the `fallback` encoding, since the bytes can't tell one legacy code
-    page from another. `errors` says what becomes of bytes that the fallback lacks too.
+    Anything else, and a stray byte in UTF-8, is read in the `fallback` encoding, since the bytes
+    can't tell one legacy code page from another. `errors` is for bytes that the fallback lacks too.
     """
     try:
         if wide := _wide_encoding(data):
@@ -49,4 +52,11 @@ def _decode_narrow(data: bytes, fallback: str, errors: str) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
+        text = data.decode("utf-8", "surrogateescape")
+    strays = len(_STRAY_BYTE.findall(text))
+    letters = len(_NOT_ASCII.findall(text)) - strays
+    if letters < strays * (1 if fallback.startswith("cp12") else _LETTERS_FOR_A_STRAY):
         return data.decode(fallback, errors)
+    return _STRAY_BYTE.sub(
+        lambda stray: stray[0].encode(errors="surrogateescape").decode(fallback, errors), text
+    )

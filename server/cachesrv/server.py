@@ -3,7 +3,7 @@
 import asyncio
 import json
 import logging
-from collections.abc import Coroutine, Mapping, Sequence
+from collections.abc import Coroutine, Mapping
 from contextlib import AsyncExitStack
 from math import inf
 from pathlib import Path
@@ -11,11 +11,13 @@ from typing import Any, Self
 
 from cachesrv.delivery.dispatcher import Dispatcher
 from cachesrv.delivery.encoder import RoundEncoder
+from cachesrv.delivery.link_shares import LinkShares
 from cachesrv.delivery.measurement import describe_scheme
 from cachesrv.delivery.report import Totals
 from cachesrv.delivery.reporting import DeliveryReports
 from cachesrv.delivery.statistics import Statistics
 from cachesrv.delivery.trace import Trace, check_trace
+from cachesrv.legacy.plays import CARRIED, carry_over, stored_site_counts
 from cachesrv.library import scan
 from cachesrv.library.folder import Library
 from cachesrv.library.index import Index
@@ -27,16 +29,20 @@ from cachesrv.members.sites import Sites, stored_rows
 from cachesrv.members.upkeep import RecordSaver, follow_disks, follow_secret, follow_sites
 from cachesrv.monitor.advice import Adviser
 from cachesrv.monitor.status import RateMeter, snapshot
+from cachesrv.placement.lineup import TitleOrder
 from cachesrv.placement.ranked_library import RankedLibrary
 from cachesrv.placement.ranked_list import RankedList
-from cachesrv.placement.ranking import Ranking, stored_counts
 from cachesrv.placement.tiers import Tiers
 from cachesrv.planning.advice import trusted_popularity
+from cachesrv.planning.demand import PlannedLibrary
 from cachesrv.planning.options import SchemeOptions
-from cachesrv.planning.popularity import read_popularity
+from cachesrv.planning.popularity import stored_counts
 from cachesrv.planning.sites_file import SiteRow, read_sites
 from cachesrv.planning.sites_plan import SitesPlanner, check_options
+from cachesrv.plays.database import PlaysDatabase
+from cachesrv.plays.record import PlayRecord
 from cachesrv.setup import startup
+from cachesrv.setup.given_popularity import GivenPopularity
 from cachesrv.setup.remembered import Remembered
 from cachesrv.setup.settings import Settings, parse_patterns
 from cachesrv.setup.state import State
@@ -145,11 +151,23 @@ class Server:
         stack.callback(transmitter.socket.close)
         self._append_report("")  # So that a --report that can't be written stops the start.
 
-        popularity = self._given_popularity(sizes, remembered)
+        planned = await asyncio.to_thread(PlannedLibrary, sizes, bool(settings.viewers or rows))
+        is_remembered = settings.popularity == remembered.get("popularity")
+        popularity = GivenPopularity(settings.popularity, is_remembered, planned, state)
         roster = Roster(state.read("machines", machines=dict))
-        stored = await asyncio.to_thread(self._choose_plan, sizes, popularity, rows, roster)
+        plays, earlier = await asyncio.to_thread(self._open_plays)
+        counts = plays.counts_by_name() if settings.replan else {}
+        counts |= planned.titles.counts(stored_counts(earlier)) if settings.replan else {}
+        demand = self._demand(planned, counts, popularity.counts)
+        stored = await asyncio.to_thread(
+            keep_plan, state, settings, planned.sizes, demand[0], rows, roster.known(), demand[1]
+        )
         library_bytes = sum(sizes.values())
-        del sizes  # It is as large as the library's index, which is loaded next.
+        del (
+            sizes,
+            planned,
+            demand,
+        )  # They are as large as the library's index, which is loaded next.
         self._plan = plan = stored.plan
         if not rows:
             roster.ids = plan.K + (settings.extra_clients or 0)
@@ -157,15 +175,16 @@ class Server:
         sites.update(rows, library_bytes)
         is_fleet = bool(settings.viewers or rows or stored.listed)
         min_clients = plan.K if settings.min_clients is None else settings.min_clients
-        if popularity:
-            counts = {names.as_text(name): count for name, count in popularity.items()}
-            state.update("popularity", {"counts": counts})
+        popularity.save()
         log.info("Plan: %s.", describe_scheme(plan))
         port, self.local = listening.getsockname()[1], network.local
         startup.save_address(network, port, settings, state)
         remembered.save(settings, self._root)
 
-        ranked_library = await self._open_library(stored, popularity, is_fleet)
+        tiers_record = state.read_if_intact("tiers") if is_fleet else None
+        ranked_library = await self._open_library(
+            stored, plays, popularity.counts, tiers_record, is_fleet
+        )
         engine = await asyncio.to_thread(self._build_array)
         holdings = ranked_library.holdings
         holdings.disk_of = sites.disk
@@ -189,7 +208,8 @@ class Server:
             fleet = FleetLayout(encoder.twins_of, EQUAL_GATHERING_SECONDS)
         encoder.puts_urgent_first = bool(fleet)
         scheduler = Scheduler(limits, min_clients, settings.max_wait, holdings.holds, fleet)
-        statistics = Statistics(totals, engine, holdings, sites.column)
+        link_shares = LinkShares(ranked_library.title_of_segment)
+        statistics = Statistics(totals, link_shares, engine, holdings, sites.column)
         dispatcher = Dispatcher(scheduler, encoder, statistics, transmitter, max_rate)
         reports = DeliveryReports(
             scheduler.delivery,
@@ -228,9 +248,9 @@ class Server:
             records.keep(),
             orders.follow_library(),
             follow_disks(room, state.folder, self._root),
-            records.keep_requests(),
+            records.keep_plays(),
             self._rate_meter.follow(totals),
-            *self._following_the_plan(stored, popularity),
+            *self._following_the_plan(stored, popularity.counts),
             ranked_library.watch(),
             ranked_library.hash_arrivals(),
         ):
@@ -241,6 +261,11 @@ class Server:
         # Clients that connect meanwhile are kept waiting, so that they do not time out.
         await self._read_library(ranked_library.library)
         await ranked_library.follow()
+        if earlier and ranked_library.catalogue.files:
+            site_counts = stored_site_counts(tiers_record or {}, roster.site)
+            what = ranked_library.order, plays, earlier, site_counts, popularity.counts, is_fleet
+            await ranked_library.in_turn(lambda catalogue: carry_over(catalogue, *what))
+            await ranked_library.follow()
         ranked_library.first_read.set_result(None)
         await self._describe_library(holdings.ranked)
         log.info(
@@ -258,9 +283,9 @@ class Server:
         if not settings.sites:
             return [] if room.is_fleet else [self._adviser.follow()]
 
-        def planner(sizes: Mapping[bytes, int], counts: Mapping[bytes, float]) -> SitesPlanner:
-            known = trusted_popularity(sizes, counts) or popularity
-            return sites_planner(settings, stored, sizes, known, room.roster.known())
+        def planner(library: PlannedLibrary, counts: Mapping[bytes, float]) -> SitesPlanner:
+            known, whole = self._demand(library, counts, popularity)
+            return sites_planner(settings, stored, library.sizes, known, whole, room.roster.known())
 
         return [follow_sites(Path(settings.sites), room), self._adviser.follow_sites(room, planner)]
 
@@ -329,54 +354,41 @@ class Server:
                 raise
             return {}
 
-    def _given_popularity(
-        self, sizes: Mapping[bytes, int], remembered: Remembered
-    ) -> dict[bytes, float]:
-        """The counts of --popularity. They are stored, so that the server still starts after that
-        file has been moved or has become outdated."""
-        if not (path := self._settings.popularity):
-            return {}
-        try:
-            return read_popularity(Path(path), sizes)
-        except UsageError as error:
-            if path != remembered.get("popularity") or not (
-                record := self._state.read_if_intact("popularity")
-            ):
-                raise
-            if sizes:
-                log.warning("%s Its counts from the last start are used.", error)
-            return stored_counts(record)
+    def _open_plays(self) -> tuple[PlayRecord, dict[str, Any]]:
+        """The record of plays, and the counts of release 1.2 if it has yet to take those over."""
+        plays = PlayRecord(PlaysDatabase(self._state.plays_path))
+        earlier = None if CARRIED in plays.notes else self._state.read_if_intact("requests")
+        if earlier and "clock" not in plays.notes:
+            plays.clock = AgeReading.resume(earlier.get("clock"), earlier.get("reviewed_at"))
+        if self._settings.replan:
+            plays.weigh(plays.clock.now().seconds)
+        return plays, earlier or {}
 
-    def _choose_plan(
-        self,
-        sizes: Mapping[bytes, int],
-        popularity: Mapping[bytes, float],
-        rows: Sequence[SiteRow],
-        roster: Roster,
-    ) -> StoredPlan:
-        requests = self._state.read_if_intact("requests") if self._settings.replan else None
-        known = trusted_popularity(sizes, stored_counts(requests)) or popularity
-        return keep_plan(self._state, self._settings, sizes, known, rows, roster.known())
+    def _demand(
+        self, library: PlannedLibrary, counts: Mapping[bytes, float], given: Mapping[bytes, float]
+    ) -> tuple[dict[bytes, float], set[bytes]]:
+        """For a planner: the popularity, and what --whole means. Counted plays go before a file."""
+        known = trusted_popularity(library.title_sizes, counts) or given
+        return library.popularity(known), library.matching(parse_patterns(self._settings.whole))
 
     async def _open_library(
-        self, stored: StoredPlan, popularity: Mapping[bytes, float], is_fleet: bool
+        self,
+        stored: StoredPlan,
+        plays: PlayRecord,
+        popularity: Mapping[bytes, float],
+        tiers_record: Mapping[str, Any] | None,
+        is_fleet: bool,
     ) -> RankedLibrary:
         settings, segment_bytes = self._settings, stored.segment_bytes
-        prefer = parse_patterns(settings.prefer)
-        requests = await asyncio.to_thread(self._state.read_if_intact, "requests") or {}
-        clock = AgeReading.resume(requests.get("clock"), requests.get("reviewed_at"))
-        ranking = await asyncio.to_thread(
-            Ranking, prefer, popularity, requests, clock.seconds, is_fleet
-        )
-        del requests  # It can be as large as the library's index, which is loaded next.
-        tiers_record = self._state.read_if_intact("tiers") if is_fleet else None
+        whole, prefer = parse_patterns(settings.whole), parse_patterns(settings.prefer)
+        order = await asyncio.to_thread(TitleOrder, plays, whole, prefer, popularity, is_fleet)
         self._tiers = await asyncio.to_thread(Tiers, stored, settings, popularity, tiers_record)
         index = Index(self._state.index_path, segment_bytes)
         library = await asyncio.to_thread(
             Library, self._root, index, segment_bytes, settings.settle
         )
         self._exit.callback(setattr, library, "stopping", True)  # Ends any hashing in a thread.
-        ranked_library = RankedLibrary(library, ranking, self._tiers, clock)
+        ranked_library = RankedLibrary(library, order, self._tiers, plays)
         await ranked_library.follow()
         return ranked_library
 

@@ -11,6 +11,8 @@ from urllib.request import ProxyHandler, Request, build_opener
 
 import pytest
 
+from cachesrv.plays.database import PlaysDatabase
+from cachesrv.plays.record import PlayRecord
 from codedcache.system.files import block_bytes
 from rig import KIB, MIB, PACK_SUFFIXES, pack_bytes, packs, poll, tree, until
 
@@ -244,7 +246,9 @@ async def test_a_server_that_booted_in_1970_forgets_no_count(rig, dated):
         await (await rig.join(0, "a", "--force")).ends()
         await rig.server.ends()
         rig.out(0).joinpath("a").unlink()
-        counts.append(json.loads((rig.state / "requests.json").read_text())["counts"]["a"])
+        record = PlayRecord(PlaysDatabase(rig.state / "plays.sqlite"))
+        record.weigh(record.notes["clock"][0])
+        counts.append(record.counts_by_name()[b"a"])
     assert counts == pytest.approx([1, 2, 3], abs=0.1)
 
 

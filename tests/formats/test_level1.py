@@ -17,7 +17,7 @@ from cacheclient.outputs.content import is_version
 from cacheclient.outputs.written import WriteRecord
 from cachesrv import Server
 from cachesrv.library.index import Index
-from cachesrv.placement.ranking import stored_counts
+from cachesrv.planning.popularity import stored_counts
 from cachesrv.setup.settings import Settings
 from cachesrv.setup.state import State
 from cachesrv.setup.stored_plan import keep_plan

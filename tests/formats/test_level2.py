@@ -32,6 +32,7 @@ from codedcache.lists.catalogue import CatalogueItem, read_catalogue
 from codedcache.lists.copy import ListCopy
 from codedcache.lists.ranked import read_held, read_ranked
 from codedcache.segments import digest
+from codedcache.titles.patterns import FollowedPatterns
 from codedcache.wire.messages import File, Problem, Urgency, Welcome, Wish
 from formats.samples import lines, messages
 from rig import WINDOWS, packs, tree
@@ -142,7 +143,7 @@ def test_the_stored_ranked_list(cache):
 async def test_the_stored_catalogue_answers_without_a_server(cache):
     catalogue = LocalCatalogue(Store(cache), bytes.fromhex(cache.owner()[0]), Retry(), lambda: None)
     try:
-        (files,) = await catalogue.select([b""])
+        ((files, _),) = await catalogue.select([b""], FollowedPatterns())
         listing = await catalogue.browse(b"week-1", "", 0, 10)
         found = await catalogue.browse(b"", "LONG", 0, 10)
     finally:

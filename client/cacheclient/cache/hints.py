@@ -1,6 +1,6 @@
-"""Small records beside the packs: the settings of `sync` and `run`, and what is surplus.
+"""Small records beside the packs: the settings of `sync` and `run`, the surplus, and pins' content.
 
-Without the first, options must be given again. Without the second, what is surplus stays longer.
+Without them, options must be given again, the surplus stays longer, and a moved title is unpinned.
 """
 
 import re
@@ -17,7 +17,7 @@ from codedcache.system.age import AgeReading
 
 FORMAT = 1
 DAY = 24 * 60 * 60
-_SETTINGS, _SURPLUS = "care.json", "surplus.json"
+_SETTINGS, _SURPLUS, _PINS = "care.json", "surplus.json", "pins.json"
 _SEGMENT_ID = re.compile(r"[0-9a-f]{64}")
 _WINDOW_SECONDS = 2 * DAY
 """A `--window` is respected for this long, since a nightly timer may miss one night."""
@@ -98,6 +98,14 @@ def surplus_ids(disk: Disk) -> bytes:
     """The joined ids of the segments that `ages` was last given."""
     names = _since(_read(disk, _SURPLUS) or {})
     return b"".join(bytes.fromhex(name) for name in names if _SEGMENT_ID.fullmatch(name))
+
+
+def followed_pins(disk: Disk) -> object:
+    return (_read(disk, _PINS) or {}).get("content")
+
+
+def save_followed_pins(disk: Disk, record: object) -> None:
+    _write(disk, _PINS, {"content": record})
 
 
 def _since(record: dict[str, Any]) -> dict[str, int]:

@@ -25,7 +25,7 @@ from cacheclient.cache.scan import Scanner
 from cacheclient.cache.shares import PlanShares
 from cacheclient.cache.tables import PackPath
 from cacheclient.cache.wholes import WholeSegments
-from codedcache.errors import StorageError
+from codedcache.errors import CodedCacheError, StorageError
 from codedcache.segments import Buffer
 from codedcache.system.files import block_bytes
 from codedcache.system.progress import Progress
@@ -93,6 +93,14 @@ class Store:
     def mask(self, ids: Buffer) -> Mask:
         """What `holds` says for each of these joined ids."""
         return self.contents.mask(self._held_areas, prefixes_of(ids))
+
+    def belongs_to(self, fingerprint: bytes) -> bool:
+        """Whether files may be made beside the packs. A cache of another server is left alone."""
+        with suppress(CodedCacheError):
+            self.disk.require()
+            owner = self.cache.owner()
+            return not owner or owner[0] == fingerprint.hex()
+        return False
 
     def has_stored(self, ids: Buffer) -> bool | None:
         """Whether the disk has all these segments whole. None while it is away or being read."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
@@ -14,12 +15,15 @@ from cacheclient.cache.store import Store
 from cacheclient.catalogue.browsing import CatalogueBrowser
 from cacheclient.catalogue.following import Follower, Question
 from cacheclient.catalogue.stored import StoredCatalogue
+from cacheclient.catalogue.titles import Selection, TitleFiles, TitleFinder
 from cacheclient.catalogue.version import CatalogueVersion
 from cacheclient.connection.connection import Connection, Retry
 from codedcache.errors import CodedCacheError, DiskError
 from codedcache.lists.catalogue import CatalogueItem
 from codedcache.names import as_text
 from codedcache.system.waiting import wait_until_set
+from codedcache.titles.find import Titles
+from codedcache.titles.patterns import FollowedPatterns
 from codedcache.wire.messages import Browse, File, Listing
 
 T = TypeVar("T")
@@ -73,7 +77,7 @@ class LocalCatalogue:
     """Owns the box's copy of the catalogue, and decides how long a request waits for the server.
 
     The gateway calls it on the event loop. Every method that answers may raise Unavailable.
-    Updates, names and listings each have a thread, so that a search never holds up a film.
+    Updates, names, titles and listings each have a thread, so that a search never holds up a film.
     """
 
     def __init__(
@@ -88,6 +92,8 @@ class LocalCatalogue:
         self._update_thread = ThreadPoolExecutor(1, "catalogue-updates")
         self._name_thread = ThreadPoolExecutor(1, "catalogue-names")
         self._listing_thread = ThreadPoolExecutor(1, "catalogue-listings")
+        self._title_thread = ThreadPoolExecutor(1, "catalogue-titles")
+        self._finder: TitleFinder | None = None
         self._stored: StoredCatalogue | None = None
         self._browser: CatalogueBrowser | None = None
         self._follower: Follower | None = None
@@ -178,28 +184,53 @@ class LocalCatalogue:
         return (await self._current(subject, self._listing_thread, browse))[0]
 
     async def files(self, names: Iterable[bytes]) -> dict[bytes, File]:
-        """The last known versions of those names. Like the next two, it does not ask the server."""
+        """Their last known versions. Like the next four, it does not ask the server."""
         wanted = list(names)
         return await self._read(self._listing_thread, lambda version: version.files(wanted))
 
-    async def files_in(self, folder: bytes) -> list[File]:
-        """The files that lie directly in the folder, sorted by name."""
-        return await self._read(self._listing_thread, lambda v: v.files_in(folder))
+    async def titles_around(self, name: bytes) -> Titles:
+        return await self._read(self._title_thread, lambda v: self._finder_for(v).around(name))
 
-    async def select(self, demands: Sequence[bytes]) -> list[list[File]]:
-        """For each name, folder or pattern, the files that it means, sorted by name."""
-        return await self._read(self._listing_thread, lambda version: version.select(demands))
+    async def title_of(self, file: File) -> TitleFiles:
+        """It never fails, since a file can be served without its title."""
+        with suppress(Unavailable):
+            return await self._read(
+                self._title_thread, lambda v: self._finder_for(v).title_of(file)
+            )
+        return TitleFiles.lone(file)
+
+    async def select(
+        self, patterns: Sequence[bytes], followed: FollowedPatterns
+    ) -> list[Selection]:
+        """For each name, folder or pattern, the files of the titles that it means."""
+        return await self._read(
+            self._listing_thread, lambda version: TitleFinder(version).select(patterns, followed)
+        )
+
+    async def count_files(self, folder: bytes, counts: Callable[[File], bool]) -> Counter[bytes]:
+        """For each subfolder, how many of the files in it count. It reads them all."""
+        return await self._read(self._listing_thread, lambda v: v.count_files(folder, counts))
 
     async def close(self) -> None:
         def finish() -> None:
             if self._stored:  # This comes first, since it cuts a long update short.
                 self._stored.blobs.database.close()
-            for thread in self._update_thread, self._name_thread, self._listing_thread:
+            for thread in (
+                self._update_thread,
+                self._name_thread,
+                self._title_thread,
+                self._listing_thread,
+            ):
                 thread.shutdown()
             if self._stored:  # It may have been opened meanwhile.
                 self._stored.blobs.database.close()
 
         await asyncio.to_thread(finish)
+
+    def _finder_for(self, version: CatalogueVersion) -> TitleFinder:
+        if not self._finder or self._finder.version is not version:
+            self._finder = TitleFinder(version)
+        return self._finder
 
     async def _open(self) -> StoredCatalogue:
         def open_once() -> StoredCatalogue:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Set
 from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 
 import msgpack
@@ -13,7 +14,7 @@ from cacheclient.catalogue.editions import EarlierEditions
 from cacheclient.catalogue.sections import Section, Sections, blob_names
 from cacheclient.catalogue.version import CatalogueVersion
 from codedcache import collation
-from codedcache.errors import CodedCacheError, ProtocolError
+from codedcache.errors import ProtocolError
 from codedcache.lists.catalogue import CatalogueItem, catalogue_leaves, starts_with_a_name
 from codedcache.lists.limits import MAX_CATALOGUE_NAMES, MAX_CATALOGUE_SEGMENTS
 from codedcache.lists.tree import BlockTree
@@ -40,7 +41,9 @@ class StoredCatalogue:
         self._store = store
         self._fingerprint = fingerprint
         self._repairs = 0
-        self.blobs = BlobStore(store.cache.folder / FILE_NAME, self._is_ours)
+        self.blobs = BlobStore(
+            store.cache.folder / FILE_NAME, partial(store.belongs_to, fingerprint)
+        )
         self._load()
 
     def follow_disk(self) -> None:
@@ -119,14 +122,6 @@ class StoredCatalogue:
         for name in tree.leaves:
             self.blobs[name] = tree.blocks[name]
         return tree
-
-    def _is_ours(self) -> bool:
-        """A cache of another server is left alone."""
-        with suppress(CodedCacheError):
-            self._store.disk.require()
-            owner = self._store.cache.owner()
-            return not owner or owner[0] == self._fingerprint.hex()
-        return False
 
     def _load(self) -> None:
         self.editions = EarlierEditions(self.blobs.get(_EDITIONS), self._store.has_stored)

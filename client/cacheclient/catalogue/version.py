@@ -1,13 +1,13 @@
 """One version of the catalogue. Everything here blocks, and may raise BlobsLost."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import groupby, takewhile
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from itertools import groupby
 from operator import attrgetter
 
 from cacheclient.catalogue.sections import Section, SectionIndex, Sections
 from codedcache.lists.catalogue import CatalogueItem
-from codedcache.names import select_each
 from codedcache.wire.messages import File
 
 _FIRST, _LAST = attrgetter("first"), attrgetter("last")
@@ -58,21 +58,17 @@ class CatalogueVersion:
                         break
         return found
 
-    def files_in(self, folder: bytes) -> list[File]:
-        """The files that lie directly in the folder."""
-        start = folder + b"/" if folder else b""
-        later = self.sections[bisect_left(self.sections, start, key=_LAST) :]
-        sections = takewhile(lambda section: section.first[: len(start)] <= start, later)
-        names = (name for name in self._names(sections) if name.startswith(start))
-        return list(self.files(name for name in names if b"/" not in name[len(start) :]).values())
+    def count_files(self, folder: bytes, counts: Callable[[File], bool]) -> Counter[bytes]:
+        """By subfolder, at any depth in it."""
+        prefix, found = folder + b"/" if folder else b"", Counter[bytes]()
+        for section in self.sections_in(folder):
+            for name, file, *_ in self.reader.items(section.id):
+                first, slash, _ = name[len(prefix) :].partition(b"/")
+                if slash and name.startswith(prefix) and file and counts(file):
+                    found[prefix + first] += 1
+        return found
 
-    def select(self, demands: Sequence[bytes]) -> list[list[File]]:
-        names = list(self._names(self.sections)) if demands else []
-        chosen = select_each(names, demands)
-        files = self.files({name for each in chosen for name in each})
-        return [[files[name] for name in each] for each in chosen]
-
-    def _names(self, sections: Iterable[Section]) -> Iterator[bytes]:
+    def names(self, sections: Iterable[Section]) -> Iterator[bytes]:
         return (
             name
             for section in sections

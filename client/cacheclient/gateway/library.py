@@ -7,19 +7,24 @@ offline is just a want that can't be met. The one exception is a short range, wh
 whole segment and passes straight through.
 """
 
+import asyncio
 import time
-from collections.abc import AsyncGenerator, Callable, Iterable
+import zlib
+from collections.abc import AsyncGenerator, Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from cacheclient.cache.store import Store
 from cacheclient.catalogue.local import LocalCatalogue, Unavailable, from_disk
 from cacheclient.gateway.media.content_types import content_type, is_media
+from cacheclient.gateway.plays.reporter import PlayReporter
+from cacheclient.gateway.plays.viewings import Reading
 from cacheclient.gateway.readahead.reader import Reader
 from cacheclient.gateway.readahead.supply import Supply
 from cacheclient.gateway.source import FileChanged
-from codedcache.names import as_text
+from codedcache.names import as_bytes, as_text
 from codedcache.segments import ID_BYTES, FileSegments, Segment
+from codedcache.titles.find import Titles
 from codedcache.wire.messages import File, Listing
 
 _CHUNK_BYTES = 256 << 10
@@ -40,12 +45,14 @@ class SiteLibrary:
         catalogue: LocalCatalogue,
         store: Store,
         supply: Supply,
+        plays: PlayReporter,
         describe_cache: Callable[[], dict[str, Any]],
     ) -> None:
         self._catalogue = catalogue
         self._store = store
         self._wholes = store.wholes
         self._supply = supply
+        self._plays = plays
         self._describe_cache = describe_cache
         self._disk_threads = ThreadPoolExecutor(_DISK_THREADS, "gateway-disk")
 
@@ -68,32 +75,59 @@ class SiteLibrary:
     async def browse(self, folder: bytes, query: str, start: int, most: int) -> Listing:
         return await self._catalogue.browse(folder, query, start, most)
 
-    async def files_in(self, folder: bytes) -> list[File]:
-        return await self._catalogue.files_in(folder)
+    async def files(self, names: Iterable[bytes]) -> dict[bytes, File]:
+        return await self._catalogue.files(names)
+
+    async def titles_around(self, name: bytes) -> Titles:
+        return await self._catalogue.titles_around(name)
 
     async def held(self, names: Iterable[bytes]) -> set[bytes]:
         files = await self._catalogue.files(names)
-        held = {name for name, file in files.items() if self._wholes.has_stored(file.ids)}
-        if not self._supply.is_online:
-            held.update(filter(self._earlier_edition, files))
-        return held
+        return {name for name, file in files.items() if self._is_held(file)}
 
-    async def read(self, file: File, start: int, stop: int) -> AsyncGenerator[memoryview, None]:
+    async def held_bytes(self, names: Iterable[bytes]) -> tuple[int, int]:
+        files = (await self._catalogue.files(names)).values()
+        held = await asyncio.to_thread(lambda: sum(x.size for x in files if self._is_held(x)))
+        return sum(file.size for file in files), held
+
+    async def held_in_subfolders(self, folder: bytes) -> Mapping[bytes, int]:
+        return await self._catalogue.count_files(folder, self._is_held)
+
+    async def read(
+        self, file: File, start: int, stop: int, viewer: str | None = None
+    ) -> AsyncGenerator[memoryview, None]:
+        title = await self._catalogue.title_of(file)
         segment_bytes = self._catalogue.segment_bytes
         if len(file.ids) != ID_BYTES * -(-file.size // segment_bytes):  # The plan has changed.
             raise _changed(file)
         if not self._supply.is_online:
             await self._refuse_unless_held(file, segment_bytes, start, stop)
-        plays = is_media(content_type(file.name))
-        new = Reader(file, segment_bytes, start, stop, plays, time.monotonic())
-        with self._supply.reading(new) as reader:
-            while not reader.is_done:
-                chunk = await self._next_chunk(reader, has_begun=reader.position > start)
-                self._supply.on_given(reader, len(chunk))
-                yield memoryview(chunk)
+        rendition, number = title.places.get(file.name, (None, 0))
+        if rendition and len(rendition.pieces) > 1:
+            new = Reader.of_piece(rendition, number, segment_bytes, start, stop, time.monotonic())
+        else:
+            plays = is_media(content_type(file.name))
+            new = Reader(file, segment_bytes, start, stop, plays, time.monotonic())
+        reading = Reading(zlib.crc32(as_bytes(viewer or "")), title, file, start)
+        has_begun = False
+        try:
+            with self._supply.reading(new) as reader:
+                while not reader.is_done:
+                    chunk, has_begun = await self._next_chunk(file, reader, has_begun), True
+                    self._supply.on_given(reader, len(chunk))
+                    if viewer is not None:
+                        self._plays.on_given(reading, len(chunk))
+                    yield memoryview(chunk)
+        finally:
+            self._plays.on_closed(reading)
 
     def state(self) -> dict[str, Any]:
         return self._describe_cache() | self._supply.state()
+
+    def _is_held(self, file: File) -> bool:
+        if self._wholes.has_stored(file.ids):
+            return True
+        return bool(self._earlier_edition(file.name)) and not self._supply.is_online
 
     def _earlier_edition(self, name: bytes) -> File | None:
         earlier = self._catalogue.earlier_editions.get(name)
@@ -105,7 +139,7 @@ class SiteLibrary:
         if not self._wholes.mask(file.ids[ID_BYTES * first : ID_BYTES * (last + 1)]).all():
             await self._supply.wait_until_online()
 
-    async def _next_chunk(self, reader: Reader, has_begun: bool) -> bytes:
+    async def _next_chunk(self, file: File, reader: Reader, has_begun: bool) -> bytes:
         segment, start, stop = reader.ask(time.monotonic())
         end = min(stop, start + _CHUNK_BYTES)
         if (chunk := await self._from_store(segment, start, end)) is not None:
@@ -120,7 +154,7 @@ class SiteLibrary:
             if (chunk := await self._from_store(segment, start, end)) is not None:
                 return chunk
             try:
-                await self._check_obtainable(reader.file, segment)
+                await self._check_obtainable(file, segment)
             except Unavailable:
                 if time.monotonic() > give_up_at:
                     raise

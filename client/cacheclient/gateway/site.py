@@ -13,6 +13,7 @@ from cacheclient.catalogue.local import LocalCatalogue
 from cacheclient.connection.access import Access, find_invite
 from cacheclient.connection.connection import Connection, Retry
 from cacheclient.gateway.library import SiteLibrary
+from cacheclient.gateway.plays.reporter import PlayReporter
 from cacheclient.gateway.readahead.supply import Supply
 from codedcache.errors import StorageError
 
@@ -65,7 +66,8 @@ class Site:
         with suppress(TimeoutError, StorageError):  # Without a disk, all stays in memory.
             await asyncio.wait_for(asyncio.to_thread(claim), _LOADING_SECONDS)
         self.catalogue.follow_disk()
-        await self._supply.serve(connection)
+        with self._plays.sending(connection):
+            await self._supply.serve(connection)
 
     async def _open(self, fingerprint: bytes) -> None:
         cache = CacheFolder(
@@ -80,12 +82,15 @@ class Site:
             store, fingerprint, self._retry, lambda: self.on_catalogue_change()
         )
         self._supply = Supply(self.catalogue, store.wholes, self._retry, self._buffer_bytes)
-        self.library = SiteLibrary(self.catalogue, store, self._supply, self._describe_cache)
+        self._plays = plays = PlayReporter(store, fingerprint)
+        self.library = SiteLibrary(self.catalogue, store, self._supply, plays, self._describe_cache)
+        self._parts.push_async_callback(plays.close)
         self._parts.push_async_callback(self.catalogue.close)
-        for work in watch_disk(store, self._on_disk_news), check_packs(store):
+        for work in watch_disk(store, self._on_disk_news), check_packs(store), plays.run():
             self._parts.callback(asyncio.create_task(work).cancel)
         self._parts.push_async_exit(earlier_parts)  # Requests that are under way still use them.
 
     def _on_disk_news(self) -> None:
         self.catalogue.follow_disk()
+        self._plays.on_disk_news()
         self.on_disk_news()

@@ -1,4 +1,4 @@
-"""The files that `run --pin` holds whole on this machine."""
+"""The titles that `run --pin` holds whole on this machine."""
 
 import asyncio
 import logging
@@ -6,16 +6,20 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cacheclient.cache.hints import CacheSettings
+from cacheclient.cache import hints
+from cacheclient.cache.disk import Disk
 from cacheclient.cache.id_set import are_in, prefixes_of
+from cacheclient.cache.store import Store
 from cacheclient.catalogue.local import LocalCatalogue, Unavailable
+from cacheclient.catalogue.titles import Selection
 from cacheclient.connection.lookup import parse_demands
 from cacheclient.placement.ranked import NO_RECORDS, prefixes_in
 from codedcache import names
 from codedcache.errors import UsageError
 from codedcache.lists.ranked import RECORD, Records
 from codedcache.segments import ID_BYTES, cut
-from codedcache.wire.messages import File
+from codedcache.titles.patterns import FollowedPatterns
+from codedcache.wire.messages import MAX_PIN_REPORTS, File, PinReport, PinState
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +49,9 @@ class Pins:
         self.has_earlier_editions = False  # Some of `records` wait to be replaced.
         self._given = given
         self._own = None if given is None else list(given)  # None until `load` has read them.
-        self._unmatched: set[bytes] = set()
+        self._selections: dict[bytes, Selection] = {}  # By pattern.
+        self._followed = FollowedPatterns()
+        self._disk: Disk | None = None
         self._files: list[File] = []
 
     @property
@@ -53,14 +59,17 @@ class Pins:
         """Empty until its own are known, since the server's alone would unpin those."""
         return [] if self._own is None else list(dict.fromkeys([*self._own, *self.from_server]))
 
-    def load(self, settings: CacheSettings) -> None:
+    def load(self, store: Store) -> None:
         """Has the cache remember the given patterns, or takes those that it remembers."""
+        settings, self._disk = store.settings, store.disk
+        self._followed = FollowedPatterns(hints.followed_pins(store.disk))
         if self._given is None:
             self._own = list(map(names.as_bytes, settings.pins))
         elif settings.pins or self._given:
             settings.set(pins=list(map(names.as_text, self._given)))
         if not self.patterns:
             self.records = NO_RECORDS
+            self._save_followed([])
 
     async def resolve(
         self, catalogue: LocalCatalogue, is_stored: Callable[[bytes], bool | None]
@@ -74,17 +83,19 @@ class Pins:
             return
         patterns = self.patterns
         try:
-            found = await catalogue.select(patterns)
+            found = await catalogue.select(patterns, self._followed)
         except Unavailable:
             return
-        unmatched = {x for x, files in zip(patterns, found, strict=True) if not files}
-        for pattern in sorted(unmatched - self._unmatched):
-            origin = "--pin" if pattern in self._own else "The sites file's pin"
-            log.warning(
-                "%s '%s' matches no file in the library yet.", origin, names.as_text(pattern)
-            )
-        self._unmatched = unmatched
-        files = {file.name: file for each in found for file in each}
+        await asyncio.to_thread(self._save_followed, patterns)
+        selections = dict(zip(patterns, found, strict=True))
+        for pattern, (own_files, matches) in selections.items():
+            if not matches and self._selections.get(pattern, Selection([], True)).matches:
+                origin = "--pin" if pattern in self._own else "The sites file's pin"
+                rest = "any more; the files that have moved stay pinned" if own_files else "yet"
+                text = names.as_text(pattern)
+                log.warning("%s '%s' matches no file in the library %s.", origin, text, rest)
+        self._selections = selections
+        files = {file.name: file for each in found for file in each.files}
         earlier = [
             file
             for name, file in catalogue.earlier_editions.items()
@@ -110,6 +121,27 @@ class Pins:
             more = f" and {len(unfit) - PINS_NAMED:,} more" if len(unfit) > PINS_NAMED else ""
             log.warning("The cache has no space for these pinned files: %s%s.", named, more)
         self.unfit = unfit
+
+    def reports(self, is_stored: Callable[[bytes], bool | None]) -> tuple[PinReport, ...]:
+        """How each pattern stands. If there are too many, those with a trouble come first."""
+        unfit, reports = set(self.unfit), []
+        for pattern, (files, matches) in self._selections.items():
+            if not matches:
+                state = PinState.MOVED if files else PinState.UNMATCHED
+            elif any(file.name in unfit for file in files):
+                state = PinState.TOO_LARGE
+            else:
+                is_held = is_stored(b"".join(file.ids for file in files))
+                state = PinState.HELD if is_held else PinState.ON_ITS_WAY
+            reports.append(PinReport(pattern, state.value))
+        if len(reports) > MAX_PIN_REPORTS:
+            reports.sort(key=lambda report: -list(PinState).index(PinState(report.state)))
+        return tuple(reports[:MAX_PIN_REPORTS])
+
+    def _save_followed(self, patterns: Sequence[bytes]) -> None:
+        self._followed.keep_only(patterns)
+        if self._followed.take_changed() and self._disk:
+            hints.save_followed_pins(self._disk, self._followed.to_record())
 
 
 def records_of(files: Sequence[File], segment_bytes: int) -> Records:

@@ -14,6 +14,8 @@ import ipaddress
 import json
 import logging
 import socket
+import struct
+import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
 from contextlib import asynccontextmanager
 from importlib.resources.abc import Traversable
@@ -81,6 +83,15 @@ async def begin(request: BaseRequest, status: int, headers: Mapping[str, str]) -
     response = StreamResponse(status=status, headers={**common, **headers})
     await response.prepare(request)
     return response
+
+
+def reset_on_close(request: BaseRequest) -> None:
+    """Makes the peer see an error when the connection ends, and not a clean end."""
+    if request.transport:
+        linger = struct.pack("hh" if sys.platform == "win32" else "ii", 1, 0)
+        request.transport.get_extra_info("socket").setsockopt(
+            socket.SOL_SOCKET, socket.SO_LINGER, linger
+        )
 
 
 class Page:
@@ -182,7 +193,7 @@ def _refusal(
     return None
 
 
-def _reader_address(request: BaseRequest) -> str:
+def reader_address(request: BaseRequest) -> str:
     """The peer's address, or the one that a proxy on this machine has put last in its header."""
     peer = (request.remote or "").removeprefix("::ffff:")
     if peer == "::1" or peer.startswith("127."):
@@ -322,7 +333,7 @@ class _Server(Server):
 
     async def _respond_within_limits(self, request: BaseRequest) -> StreamResponse:
         connection = cast(_HttpConnection, request.protocol)
-        connection.address = _reader_address(request)
+        connection.address = reader_address(request)
         if len(self._responding) >= self._limits.responses:
             now = asyncio.get_running_loop().time()
             if not (other := who_gives_way(self._responding.values(), connection.address, now)):

@@ -51,6 +51,7 @@ class Batch(NamedTuple):
     coded_bytes: int = 0
     repair_bytes: int = 0
     background: bool = False  # Whether the datagrams belong to a background round.
+    round: int = 0  # The number of their round. A marker has none.
 
 
 class Sender:
@@ -237,9 +238,8 @@ class Sender:
         self._sent(count, len(data), now)
         self._idle_since = inf
         payload = len(data) - count * OVERHEAD
-        if round_.attempt:
-            return Batch(data, size, repair_bytes=payload, background=round_.background)
-        return Batch(data, size, coded_bytes=payload, background=round_.background)
+        coded, repair = (0, payload) if round_.attempt else (payload, 0)
+        return Batch(data, size, coded, repair, round_.background, round_.number)
 
     def _next_marker_at(self, sending: bool) -> float:
         """When a marker is due; `inf` if none is.

@@ -16,7 +16,7 @@ from codedcache.names import as_text
 from codedcache.segments import Segment
 
 VERSION = 1
-LEVEL = 4
+LEVEL = 5
 """Which additions to the version this release understands."""
 MAX_LIST = 4096
 """Entries of any list in a message."""
@@ -26,6 +26,7 @@ MAX_READ_BYTES = 128 << 10
 """The longest range of a Read."""
 MAX_CAUSE_LENGTH = 1000
 """Characters in the cause of an undelivered file."""
+MAX_PIN_REPORTS = 100
 MAX_ROUND_SEGMENTS = 32768
 MAX_ROUND_BYTES = 256 << 20
 MAX_PLACEMENT_BYTES = 16 << 20
@@ -327,10 +328,36 @@ class Wish(NamedTuple):
 
 
 class Plays(NamedTuple):
-    """How often each file was opened at a box since its last Plays, from its own disk or not."""
+    """How often each file was opened since the last Plays, from a box of level 2 to 4."""
 
     names: tuple[bytes, ...]
     counts: tuple[int, ...]
+
+
+class Played(NamedTuple):
+    """What was played of one title."""
+
+    key: int  # Of the title's content, by which the server knows it under any name.
+    name: bytes  # For a title whose content the server does not know.
+    plays: int
+    size: int  # The bytes that its viewings had not read before.
+    renditions: tuple[int, ...]  # The keys of those that were played.
+
+
+class PlayBatch(NamedTuple):
+    """What was played at a box, from its own disk or not. It is sent until PlaysSaved answers."""
+
+    run: bytes  # Chosen at random by the process that counted it.
+    number: int  # It rises from one batch of a run to the next.
+    seconds_ago: int
+    titles: tuple[Played, ...]
+
+
+class PlaysSaved(NamedTuple):
+    """The server has that batch on its disk."""
+
+    run: bytes
+    number: int
 
 
 class FilmRate(NamedTuple):
@@ -346,6 +373,21 @@ class DiskState(StrEnum):
     AWAY = "away"  # It is not mounted, or does not answer.
 
 
+class PinState(StrEnum):
+    """From the best to the worst."""
+
+    HELD = "held"
+    ON_ITS_WAY = "on its way"
+    MOVED = "moved"  # It matches nothing any more, and what it matched stays pinned.
+    TOO_LARGE = "too large"
+    UNMATCHED = "matches nothing"
+
+
+class PinReport(NamedTuple):
+    pattern: bytes
+    state: str  # A PinState.
+
+
 class BoxReport(NamedTuple):
     """How a watcher's machine is doing. It is sent on each connection, and at each change."""
 
@@ -353,6 +395,7 @@ class BoxReport(NamedTuple):
     cause: str  # A sentence, unless the disk works.
     unfit_pins: int  # The pinned files that its cache has no space for.
     unfit_names: tuple[bytes, ...]  # The first of them.
+    pins: tuple[PinReport, ...] = ()
 
 
 class Read(NamedTuple):
@@ -597,6 +640,8 @@ KINDS: dict[int, type[tuple[Any, ...]]] = {
     64: Reporting,
     65: SitePins,
     66: FilmRate,
+    67: PlayBatch,
+    68: PlaysSaved,
 }
 
 Message = tuple[Any, ...]

@@ -19,6 +19,7 @@ from codedcache.units import parse_rate, printable
 
 if TYPE_CHECKING:
     from cachesrv.planning.comparison import Comparison
+    from cachesrv.planning.demand import PlannedLibrary
     from cachesrv.planning.options import SchemeOptions
 
 log = logging.getLogger(__name__)
@@ -173,6 +174,7 @@ def plan(
 ) -> None:
     """Compare the schemes for a room, and say what the best one would cost and save."""
     from cachesrv.planning.comparison import PlanQuestion, compare, compare_for_sites
+    from cachesrv.planning.demand import PlannedLibrary
     from cachesrv.planning.options import SchemeOptions
     from cachesrv.planning.popularity import read_popularity
     from cachesrv.planning.sites_file import read_sites
@@ -203,19 +205,20 @@ def plan(
     rows = read_sites(sites) if sites else []
     if library is None and any(isinstance(row.disk, int) for row in rows):
         raise UsageError("The sites file gives disks as sizes, so name the library folder too.")
-    sizes, counts = None if library is None else _sizes(library), None
+    planned = None if library is None else PlannedLibrary(_sizes(library), bool(at_a_site or rows))
+    counts = None
     if popularity is not None:
-        if sizes is None:
+        if planned is None:
             raise UsageError("--popularity names files, so name the library folder too.")
-        counts = read_popularity(popularity, sizes)
+        counts = planned.popularity(read_popularity(popularity, planned.file_names, planned.titles))
     asked = PlanQuestion(
         options=options.with_t(t),
-        sizes=sizes,
+        sizes=planned.sizes if planned else None,
         popularity=counts,
         link=rate,
         extra_clients=extra_clients,
         viewers=at_a_site,
-        whole=_whole_names(whole or [], sizes),
+        whole=_whole_names(whole or [], planned),
         bitrate=viewer_rate,
     )
     found = compare_for_sites(asked, rows) if rows else compare(asked)
@@ -256,15 +259,14 @@ def _sizes(library: Path) -> dict[bytes, int]:
     return sizes
 
 
-def _whole_names(patterns: list[str], sizes: dict[bytes, int] | None) -> set[bytes]:
-    from cachesrv.planning.demand import matching
+def _whole_names(patterns: list[str], library: "PlannedLibrary | None") -> set[bytes]:
     from cachesrv.setup.settings import NONE, parse_patterns
 
     names: set[bytes] = set()
     for pattern in parse_patterns([each for each in patterns if each not in (NONE, "")]):
-        if sizes is None:
+        if library is None:
             raise UsageError("--whole names files, so name the library folder too.")
-        if not (found := matching(sizes, [pattern])):
+        if not (found := library.matching([pattern])):
             log.warning("--whole %s matches nothing in the library.", as_text(pattern))
         names |= found
     return names

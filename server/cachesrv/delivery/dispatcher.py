@@ -47,7 +47,7 @@ class Dispatcher:
     ) -> None:
         self._scheduler = scheduler
         self._statistics = statistics
-        self.totals = statistics.totals
+        self.totals, self.link_shares = statistics.totals, statistics.link_shares
         self.idle = asyncio.Event()  # Set while no delivery runs.
         self.idle.set()
         self._encoder = encoder
@@ -135,11 +135,15 @@ class Dispatcher:
             await asyncio.sleep(SPARE_LINK_SECONDS)
         self.totals.placement.unicast_bytes += channel.send(answer)
 
-    async def send_excerpt(self, segment: Segment | None, read: m.Read, channel: Channel) -> None:
+    async def send_excerpt(
+        self, client: int, segment: Segment | None, read: m.Read, channel: Channel
+    ) -> None:
         """Answers a short read, after checking the whole segment against its hash."""
         (data,) = await self._encoder.read_rows([(segment, None)]) if segment else [None]
         excerpt = (data or b"")[read.start : read.start + read.size]
-        self._statistics.on_excerpt(len(excerpt), channel.send(m.Excerpt(excerpt)))
+        self._statistics.on_excerpt(len(excerpt), size := channel.send(m.Excerpt(excerpt)))
+        if segment:
+            self.link_shares.on_tcp(client, segment, size)
 
     def start_deadline(self, request: Request, segment: Segment) -> float:
         return self._scheduler.delivery.start_deadline(request, segment, time.monotonic())

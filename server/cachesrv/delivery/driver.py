@@ -114,8 +114,9 @@ class TransmissionDriver:
         limit = datagram_limit(self._socket, self._socket.getpeername()[0])
         if transmission.start_round(encoded, bundles, limit):
             self._statistics.count_round(next(iter(bundles)), encoded)
-            for request in bundles.keys() & self._scheduler.requests:
-                self._statistics.on_round(request, bundles[request])
+            present = bundles.keys() & self._scheduler.requests
+            served = {r: bundles[r] for r in present if r.id in encoded.columns}
+            self._statistics.on_round(transmission.rounds, served)
             self._queue_is_full = True
             self._multicast.turn()
             await self._encoder.trace(encoded, bundles)
@@ -131,6 +132,8 @@ class TransmissionDriver:
         totals, placing = self._statistics.totals, self._scheduler.phase is Phase.PLACING
         counters = totals.placement if batch.background or placing else totals.counters
         counters.multicast_bytes += wire_bytes
+        if batch.round and not batch.background:
+            self._statistics.link_shares.on_multicast(batch.round, wire_bytes, batch.datagram_bytes)
         if complete:
             counters.coded_bytes += batch.coded_bytes
             counters.repair_bytes += batch.repair_bytes

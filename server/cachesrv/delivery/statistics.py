@@ -2,11 +2,12 @@
 
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import asdict
 from typing import Any
 
+from cachesrv.delivery.link_shares import LinkShares
 from cachesrv.delivery.measurement import RoundTally
 from cachesrv.delivery.report import ClientRecord, Counters, Totals
 from cachesrv.placement.holdings import Holdings
@@ -32,8 +33,14 @@ class Statistics:
     """Owns the server's totals, and a record for each client of the current delivery."""
 
     def __init__(
-        self, totals: Totals, engine: Engine, holdings: Holdings, column_of: Callable[[int], int]
+        self,
+        totals: Totals,
+        link_shares: LinkShares,
+        engine: Engine,
+        holdings: Holdings,
+        column_of: Callable[[int], int],
     ) -> None:
+        self.link_shares = link_shares
         self._column_of = column_of
         self.totals = totals
         self.records: dict[int, ClientRecord] = {}
@@ -77,11 +84,21 @@ class Statistics:
         if route.is_fallback and not request.kind.is_placement:
             self._record(request).tcp_fallback = True
 
-    def on_round(self, request: Request, segments: Iterable[Segment]) -> None:
+    def on_round(self, number: int, served: Mapping[Request, Sequence[Segment]]) -> None:
         """A client caches what it decodes, and may say so before it confirms the round."""
-        if not request.kind.is_placement:
-            uncached = (x for x in segments if not self._holdings.holds(request.client, x.id))
+        lacked, engine = [], self._engine
+        for request, segments in served.items():
+            if request.kind.is_placement:
+                return
+            client = request.client
+            uncached = {x for x in segments if not self._holdings.holds(client, x.id)}
             self._sent_uncached.setdefault(request, set()).update(uncached)
+            rows = len(engine.missing(self._column_of(client)))
+            lacked += [
+                (client, x, x.size if x in uncached else x.size * rows // engine.F)
+                for x in segments
+            ]
+        self.link_shares.on_round(number, lacked)
 
     def on_delivered(self, request: Request, number: int, segments: Iterable[Segment]) -> None:
         """The segments have reached the client in that round. Each counts once for a request."""

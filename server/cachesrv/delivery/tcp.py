@@ -117,6 +117,7 @@ class TcpWriter:
                 sent = self._channels.send(
                     request, direct._replace(data=part, more=more), len(part)
                 )
+                self._statistics.link_shares.on_tcp(request.client, segment, sent)
                 due = await self._pace(request, sent, due)
         self._report_unreadable(request, unreadable)
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property, lru_cache
 from itertools import accumulate
 
-from cachesrv.library.in_steps import sorted_in_steps
+from cachesrv.in_steps import sorted_in_steps
 from cachesrv.library.scan import Stamp
 from codedcache import collation
 from codedcache.wire.messages import MAX_LIST, Browse, Item, Listing, Signed

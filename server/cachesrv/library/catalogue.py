@@ -7,14 +7,15 @@ from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
 
+from cachesrv.in_steps import sorted_in_steps
 from cachesrv.library.browsing import Browser
-from cachesrv.library.in_steps import sorted_in_steps
 from cachesrv.library.outages import covering
 from cachesrv.library.scan import Stamp
 from cachesrv.library.segment_table import SegmentTable
 from codedcache import names
 from codedcache.lists.catalogue import CatalogueItem
 from codedcache.segments import ID_BYTES, Segment, segments_of
+from codedcache.titles.find import Titles, find_titles
 from codedcache.wire.messages import MAX_LIST, File, Found, Problem, Signed, Unmatched
 
 _PAGE_BYTES = 1 << 19
@@ -61,8 +62,13 @@ class Catalogue:
         self.sizes = {name: entry.stamp.size for name, entry in files.items()}
         self.size = sum(self.sizes.values())
         others = {n for n in chain(settling, self.problems, self.empty) if n and n not in files}
-        self._names = sorted_in_steps(chain(files, others))
+        self._names: list[bytes] = sorted_in_steps(chain(files, others))
+        self._folders: set[bytes] = others - settling  # Those that are empty or can't be read.
         self.file_names = [name for name in self._names if name in files]
+        if earlier and earlier._names == self._names and earlier._folders == self._folders:
+            self.titles: Titles = earlier.titles
+        else:  # Files that wait to be hashed count, so that a title is known to be incomplete.
+            self.titles = find_titles(x for x in self._names if x in files or x in settling)
         self._served: bytes = bytes(map(self.serves, self.file_names))
         if earlier and earlier._served == self._served and earlier.files == files:
             self.locations: SegmentTable = earlier.locations

@@ -219,13 +219,16 @@ class Library:
 
     def _publish(self, kept: dict[bytes, FileEntry], changed: dict[bytes, FileEntry]) -> None:
         """A vanished file stays listed, as settling, while a file of its size waits to be hashed.
-        That may be the same one under another name, so no cache should free it meanwhile."""
+        That may be the same one under another name, so no cache should free it meanwhile. The other
+        files of its title stay with it, so that the title keeps its rank."""
         before = self.catalogue
         if self._vanished:
             sizes = {
                 x.size for name, (x, _) in self._unhashed.items() if name not in self._failures
             }
-            gone = {name for name in self._vanished if kept[name].stamp.size not in sizes}
+            title_of = before.titles.name_of
+            awaited = {title_of(x) for x in self._vanished if kept[x].stamp.size in sizes}
+            gone = {name for name in self._vanished if title_of(name) not in awaited}
             kept = {name: entry for name, entry in kept.items() if name not in gone}
             self._vanished -= gone
         removed = [name for name in before.files if name not in kept]

@@ -19,8 +19,15 @@ Notice = Callable[[str, str], None]
 
 _LARGEST_INTEGER = (1 << 63) - 1
 """Messages and the index hold 64 bits, which as nanoseconds span the years 1678 to 2262."""
-_SYSTEM_FOLDERS = ("lost+found", "System Volume Information", "$RECYCLE.BIN")
-"""Folders that a file system keeps for itself. Being unable to read them loses nothing."""
+_SYSTEM_NAMES = frozenset(
+    (
+        *("lost+found", "system volume information", "$recycle.bin", "recycler", "__macosx"),
+        *("#recycle", "#snapshot", "@eadir", "@recycle", "@recently-snapshot", "@__thumb"),
+        *("thumbs.db", "ehthumbs.db", "desktop.ini", "icon\r"),
+    )
+)
+"""What file systems, desktops and storage boxes keep for themselves, deleted files included. It is
+left out as hidden files are, in any letter case."""
 _NOTHING_THERE = (errno.ENOENT, errno.ELOOP, errno.ENOTDIR, errno.ENAMETOOLONG)
 _MOST_NESTED_LINKS = 1000
 """Ten folders that link to each other make ten million paths. Links made by hand are far fewer."""
@@ -173,8 +180,7 @@ def _entries(folder: str, name: bytes, scanned: ScannedFolders) -> list[os.DirEn
         with os.scandir(folder) as listing:
             entries = [entry for entry in listing if not _is_hidden(entry)]
     except OSError as error:
-        deleted = name and error.errno in _NOTHING_THERE
-        if not deleted and os.path.basename(folder) not in _SYSTEM_FOLDERS:
+        if not name or error.errno not in _NOTHING_THERE:  # Otherwise it has been deleted.
             scanned.errors[name] = error
         return []
     scanned.folders[name] = identity
@@ -188,7 +194,11 @@ def _is_hidden(entry: os.DirEntry[str]) -> bool:
     if sys.platform == "win32":
         attributes = entry.stat(follow_symlinks=False).st_file_attributes
         has_hidden_attribute = bool(attributes & stat.FILE_ATTRIBUTE_HIDDEN)
-    return has_hidden_attribute or entry.name.startswith(".")
+    return has_hidden_attribute or _has_hidden_name(entry.name)
+
+
+def _has_hidden_name(name: str) -> bool:
+    return name.startswith(".") or name.lower() in _SYSTEM_NAMES
 
 
 def _is_link(entry: os.DirEntry[str]) -> bool:
@@ -203,7 +213,7 @@ def _inside(top: str, link: str) -> str:
     target = Path(os.path.realpath(link))
     if not target.is_relative_to(top):
         raise ValueError("it links out of the library")
-    if any(part.startswith(".") for part in target.relative_to(top).parts):
+    if any(map(_has_hidden_name, target.relative_to(top).parts)):
         raise ValueError("it links to something hidden")
     return str(target)
 

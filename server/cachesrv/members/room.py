@@ -22,6 +22,7 @@ from codedcache.wire.messages import (
     Changed,
     FilmRate,
     Hello,
+    PlaysSaved,
     Signed,
     SitePins,
     Welcome,
@@ -73,6 +74,7 @@ class Room:
     compared: set[int] = field(default_factory=set)  # The ids that have said what they hold.
     box_reports: dict[int, BoxReport] = field(default_factory=dict)  # The latest of each id.
     film_rates: FilmRates = field(default_factory=FilmRates)
+    awaiting_save: dict[Member, PlaysSaved] = field(default_factory=dict)  # Answers to batches.
     _by_id: dict[int, list[Member]] = field(default_factory=dict)
     _news: NewsPacer = field(default_factory=NewsPacer)
 
@@ -101,6 +103,7 @@ class Room:
 
     def remove(self, member: Member) -> None:
         self.members.remove(member)
+        self.awaiting_save.pop(member, None)
         if member.hello.role in ID_ROLES:
             self._by_id[member.hello.client].remove(member)
 

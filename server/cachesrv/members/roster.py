@@ -93,6 +93,10 @@ class Roster:
     def name(self, client: int) -> str | None:
         return self.machines[client].name if client in self.machines else None
 
+    def site(self, client: int) -> str:
+        """What the record of plays calls it. No name is a number."""
+        return self.name(client) or str(client)
+
     def label(self, client: int) -> str:
         return f"{name} (id {client})" if (name := self.name(client)) else f"id {client}"
 

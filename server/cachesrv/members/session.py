@@ -33,8 +33,8 @@ class Session:
         self._first_read = room.ranked_library.first_read
         self._catalogue = CatalogueHandler(room, member)
         self._holdings = HoldingsHandler(room, member)
-        self._requests = RequestHandler(room, member)
         self._plays = PlaysHandler(room, member)
+        self._requests = RequestHandler(room, member, self._plays)
         self._orders = OrderHandler(room, member)
 
     async def run(self) -> None:
@@ -112,6 +112,8 @@ class Session:
                 self._requests.on_deadlines(message)
             case m.Plays() if self._role == "view":
                 self._plays.on_plays(message)
+            case m.PlayBatch() if self._role == "view":
+                self._plays.on_batch(message)
             case m.FilmRate() if self._role == "view":
                 self._plays.on_film_rate(message)
             case m.Read() if self._role == "view":

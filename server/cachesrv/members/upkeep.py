@@ -13,6 +13,7 @@ from typing import Any
 from cachesrv.members.admission import Admission
 from cachesrv.members.room import Room
 from cachesrv.planning.sites_file import SiteRow, disk_bytes, parse_sites
+from cachesrv.plays.database import Figures
 from cachesrv.setup.state import State
 from codedcache.errors import StorageError, UsageError
 from codedcache.system.files import disk_space, table_file
@@ -29,9 +30,8 @@ _LEAST_FREE_BYTES = 1 << 20
 """A disk with less space counts as full, since even the records of a small room may not fit."""
 _SAVE_SECONDS = {"orders": 0.5, "totals": 5, "machines": 30, "tiers": 30, "sites": 2}
 """The seconds of changes to each record that a crash may lose."""
-_SAVE_REQUESTS_SECONDS = 30
-_SAVE_REQUESTS_SPACING = 200
-"""With many counted names the record is saved less often, to take at most 1/200 of the time."""
+_SAVE_PLAYS_SECONDS = 1
+"""Boxes keep their plays until they are saved, so a crash loses only this much of the rest."""
 
 
 async def follow_secret(state: State, admission: Admission, room: Room) -> None:
@@ -164,10 +164,10 @@ class RecordSaver:
         if (line := room.ranked_library.tiers.line).viewers:
             # The line may have been chosen already, so it is saved once in any case.
             self._makers["tiers"], self._saved["tiers"] = line.to_record, {}
-        self._ranking = room.ranked_library.ranking
-        self._saved_requests = -1  # Even an empty record holds the time of the first review.
+        self._plays = room.ranked_library.plays
+        self._failures: dict[str, str] = {}  # By record, why it could not be written.
         self._writer = ThreadPoolExecutor(1, "records")  # One, so that writes keep their order.
-        self._requests_writer = ThreadPoolExecutor(1, "requests")  # So that no other waits for it.
+        self._plays_writer = ThreadPoolExecutor(1, "plays")  # So that no other waits for it.
         room.save = self.save_now
 
     async def keep(self) -> None:
@@ -176,21 +176,22 @@ class RecordSaver:
             await asyncio.sleep(min(_SAVE_SECONDS.values()))
             self._room.note_connected()
             for name in [name for name in due if due[name] <= time.monotonic()]:
-                if (record := self._makers[name]()) != self._saved[name]:
+                if (record := self._makers[name]()) != self._saved[name] or name in self._failures:
                     due[name] = time.monotonic() + _SAVE_SECONDS[name]
                     # Syncing to disk here would stall the multicast.
                     await asyncio.wrap_future(self._writer.submit(self._write, name, record))
 
-    async def keep_requests(self) -> None:
-        """This record grows with the library, so it is built in a thread and never compared."""
+    async def keep_plays(self) -> None:
+        """Saves the record of plays, and then tells the boxes whose batches were in it."""
+        room = self._room
         while True:
-            pause = min(_SAVE_SECONDS.values())
-            if self._ranking.record_changes != self._saved_requests:
-                started = time.monotonic()
-                await asyncio.wrap_future(self._requests_writer.submit(self._write_requests))
-                seconds = time.monotonic() - started
-                pause = max(_SAVE_REQUESTS_SECONDS, _SAVE_REQUESTS_SPACING * seconds)
-            await asyncio.sleep(pause)
+            await asyncio.sleep(_SAVE_PLAYS_SECONDS)
+            self._record_link_bytes()
+            answers = room.awaiting_save.copy()
+            if await asyncio.wrap_future(self._plays_writer.submit(self._write_plays)):
+                for member, answer in answers.items():
+                    if room.awaiting_save.get(member) == answer:
+                        member.channel.send(room.awaiting_save.pop(member))
 
     def save_now(self, name: str) -> None:
         """For what the operator or a client is about to be told is done. Raises StorageError."""
@@ -202,33 +203,38 @@ class RecordSaver:
         for name, make in self._makers.items():
             if (record := make()) != self._saved[name]:
                 self._writer.submit(self._write, name, record)
-        self._requests_writer.submit(self._write_requests)
-        self._requests_writer.shutdown()
+        self._record_link_bytes()
+        self._plays_writer.submit(self._write_plays)
+        self._plays_writer.shutdown()
         self._writer.shutdown()
 
-    def _write_requests(self) -> None:
-        if (changes := self._ranking.record_changes) != self._saved_requests:
-            with self._warning_on_failure():
-                record = self._ranking.to_record()
-                self._state.write(
-                    "requests", record | {"clock": self._room.ranked_library.clock.now()}
-                )
-                self._saved_requests = changes
+    def _record_link_bytes(self) -> None:
+        now, site_of = self._plays.moment(), self._room.roster.site
+        for (client, title), size in self._room.dispatcher.link_shares.take().items():
+            self._plays.add(site_of(client), title, Figures(link_bytes=size), now)
+
+    def _write_plays(self) -> bool:
+        """Returns whether all that was counted before the call is now on the disk."""
+        with self._warning_on_failure("plays"):
+            self._plays.save()
+            return True
+        return False
 
     def _write(self, name: str, record: dict[str, Any]) -> None:
-        with self._warning_on_failure():
+        with self._warning_on_failure(name):
             self._write_if_changed(name, record)
 
     @contextmanager
-    def _warning_on_failure(self) -> Iterator[None]:
+    def _warning_on_failure(self, name: str) -> Iterator[None]:
         try:
             yield
         except StorageError as error:
-            if not self._room.save_failure:
+            if not self._failures:
                 log.warning("%s", error)
-            self._room.save_failure = str(error)
+            self._failures[name] = str(error)
         else:
-            self._room.save_failure = ""
+            self._failures.pop(name, None)
+        self._room.save_failure = next(iter(self._failures.copy().values()), "")
 
     def _write_if_changed(self, name: str, record: dict[str, Any]) -> None:
         if record != self._saved[name]:

@@ -8,7 +8,8 @@ from contextlib import suppress
 
 from cachesrv.members.room import Room
 from cachesrv.placement.ranked_library import RankedLibrary
-from cachesrv.planning.advice import better_plan, better_sites_plan
+from cachesrv.planning.advice import better_plan, better_sites_plan, trusted_popularity
+from cachesrv.planning.demand import PlannedLibrary
 from cachesrv.planning.sites_plan import SitesPlan, SitesPlanner
 from cachesrv.setup.stored_plan import StoredPlan
 from codedcache.errors import SchemeError, UsageError
@@ -38,51 +39,49 @@ class Adviser:
         planned_for = 0.0
         while not self._stored.options.from_file:
             await self._idle.wait()
-            requests = self._ranked_library.ranking.total
+            requests = self._ranked_library.plays.total
             if not planned_for / _GROWTH <= requests <= planned_for * _GROWTH:
-                planned_for, self.text = requests, await self._advise()
+                planned_for, self.text = requests, await asyncio.to_thread(self._advise)
             await asyncio.sleep(_LOOK_SECONDS)
 
     async def follow_sites(
         self,
         room: Room,
-        planner: Callable[[Mapping[bytes, int], Mapping[bytes, float]], SitesPlanner],
+        planner: Callable[[PlannedLibrary, Mapping[bytes, float]], SitesPlanner],
     ) -> None:
-        """`planner` gives the planner of --replan for the files' sizes and counted plays."""
+        """`planner` gives the planner of --replan for a library and its titles' plays."""
         library, stored = self._ranked_library, self._stored
         await asyncio.shield(library.first_read)
         await asyncio.sleep(_RETURN_SECONDS * len(room.sites.rows))
         rows, figures = None, (0.0, 0.0)
         while True:
             await asyncio.sleep(_LOOK_SECONDS)
-            now = library.ranking.total + 1, room.library_bytes + 1
+            now = library.plays.total + 1, room.library_bytes + 1
             pairs = zip(figures, now, strict=True)
             if rows is room.sites.rows and all(max(x) <= _GROWTH * min(x) for x in pairs):
                 continue
             rows, figures, started = room.sites.rows, now, time.monotonic()
             present = SitesPlan(stored.plan, room.sites.as_they_are(stored.base_disk))
-            sizes, counts = library.catalogue.sizes, dict(library.ranking.counts)
             advice = None
             with suppress(SchemeError, UsageError):  # --replan would refuse, and say why.
-                if sizes:
-                    planning = await asyncio.to_thread(planner, sizes, counts)
+                if library.catalogue.sizes:
+                    planning = await asyncio.to_thread(lambda: planner(*self._demand(True)))
                     advice = await asyncio.to_thread(better_sites_plan, planning, present)
             if advice and not self.text:
                 log.warning("%s", advice.text)
             self.text = advice.text if advice else ""
             await asyncio.sleep(_SITES_SPACING * (time.monotonic() - started))
 
-    async def _advise(self) -> str:
-        catalogue, stored = self._ranked_library.catalogue, self._stored
-        try:
-            advice = await asyncio.to_thread(
-                better_plan,
-                stored.plan,
-                stored.budget(catalogue.distinct_bytes),
-                catalogue.sizes,
-                dict(self._ranked_library.ranking.counts),
-                stored.options.max_packets,
-            )
-        except SchemeError:
-            return ""
-        return advice.text if advice else ""
+    def _advise(self) -> str:
+        stored, (library, counts) = self._stored, self._demand(for_fleet=False)
+        budget = stored.budget(self._ranked_library.catalogue.distinct_bytes)
+        popularity = library.popularity(trusted_popularity(library.title_sizes, counts))
+        with suppress(SchemeError):
+            limit = stored.options.max_packets
+            if advice := better_plan(stored.plan, budget, library.sizes, popularity, limit):
+                return advice.text
+        return ""
+
+    def _demand(self, for_fleet: bool) -> tuple[PlannedLibrary, dict[bytes, float]]:
+        catalogue, plays = self._ranked_library.catalogue, self._ranked_library.plays
+        return PlannedLibrary(catalogue.sizes, for_fleet, catalogue.titles), plays.counts_by_name()

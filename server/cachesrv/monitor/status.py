@@ -67,7 +67,7 @@ def snapshot(room: Room, plan: Plan, rates: RateMeter, refused: int, advice: str
             "available": not any(each.passing for each in ranked.catalogue.problems.values()),
             "most_requested": [
                 {"name": as_text(name), "requests": round(count, 2)}
-                for name, count in ranked_library.ranking.most_requested()
+                for name, count in ranked_library.most_played()[:_NAMES_SHOWN]
             ],
         },
         "tiers": tiers._asdict() if tiers else None,
@@ -123,6 +123,7 @@ def _client(room: Room, client: int) -> dict[str, Any]:
         "disk_cause": (report and report.cause) or None,
         "unfit_pins": report and report.unfit_pins,
         "unfit_pin_names": list(map(as_text, report.unfit_names if report else ())),
+        "pins": report and [{"pattern": as_text(x), "state": state} for x, state in report.pins],
     }
 
 

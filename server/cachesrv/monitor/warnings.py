@@ -6,7 +6,7 @@ from typing import Any
 from cachesrv.members.room import Room
 from cachesrv.members.upkeep import sites_warnings
 from codedcache.units import counted
-from codedcache.wire.messages import DiskState
+from codedcache.wire.messages import DiskState, PinState
 
 _SENTENCES_SHOWN = 3
 """Of one kind, such as the library's problems. A failing disk has thousands."""
@@ -16,6 +16,10 @@ _DISK_SIGNS = {
     DiskState.FULL: "The cache's disk is full",
     DiskState.READ_ONLY: "The cache's disk can't be written to",
     DiskState.AWAY: "The cache's disk is away",
+}
+_PIN_SIGNS = {
+    PinState.MOVED: "matches nothing any more, and the files that have moved stay pinned",
+    PinState.UNMATCHED: "matches nothing",
 }
 
 
@@ -69,4 +73,7 @@ def _signs(room: Room, client: dict[str, Any]) -> list[str]:
         _DISK_SIGNS.get(client["disk"], ""): client["disk"] in _DISK_SIGNS,
         "No space for all pinned files": client["unfit_pins"],
     }
+    for pin in client["pins"] or ():
+        if pin["state"] in _PIN_SIGNS:
+            signs[f"The pin '{pin['pattern']}' {_PIN_SIGNS[pin['state']]}"] = True
     return [sign for sign, is_shown in signs.items() if is_shown]

@@ -4,7 +4,7 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Sequence
 
-from cachesrv.library.in_steps import sorted_in_steps
+from cachesrv.in_steps import sorted_in_steps
 
 _LEVELS = 4
 """Of a tree with 64 branches to a node, which then holds more numbers than a library has files."""

@@ -3,25 +3,26 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cachesrv.in_steps import with_rests
 from cachesrv.library.catalogue import Catalogue
 from cachesrv.library.folder import Library
-from cachesrv.library.in_steps import with_rests
 from cachesrv.placement.holdings import Holdings
+from cachesrv.placement.lineup import TitleOrder
 from cachesrv.placement.ranked_list import RankedList
-from cachesrv.placement.ranking import Ranking
 from cachesrv.placement.tiers import Tiers
 from cachesrv.placement.versions import RecentVersions
+from cachesrv.plays.record import PlayRecord
 from codedcache.lists.catalogue import catalogue_leaves
 from codedcache.lists.ranked import read_ranked
 from codedcache.lists.tree import BlockTree
-from codedcache.system.age import AgeReading
 from codedcache.system.waiting import wait_until_set
 from codedcache.units import format_size
 from codedcache.wire.levels import Since
@@ -55,19 +56,21 @@ class RankedLibrary:
     for them. All work in proportion to the library is done in threads.
     """
 
-    def __init__(self, library: Library, ranking: Ranking, tiers: Tiers, clock: AgeReading) -> None:
-        self.clock = clock
+    def __init__(
+        self, library: Library, order: TitleOrder, tiers: Tiers, plays: PlayRecord
+    ) -> None:
+        self.plays = plays
         self.library = library
-        self.ranking = ranking
+        self.order = order
         self.tiers = tiers
         self.has_many_watchers = False
         self.on_change: Callable[[], None] = lambda: None
         self.first_read: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         """Done once the files that were there at the start have been hashed."""
         self.ranked_versions, self.catalogue_versions = RecentVersions(), RecentVersions()
-        self._site_plays = tiers.line.site_plays
+        self._numbers: Mapping[bytes, int] = {}  # Of the titles, by name.
         self._has_viewers = bool(tiers.line.viewers)
-        self._order_changes = ranking.order_changes
+        self._order_changes = order.changes
         self._reflects_a_scan = False  # Until then, the catalogue is that of the stored index.
         self._has_unhashed = asyncio.Event()
         self._catalogue_replaced = asyncio.Event()
@@ -131,21 +134,32 @@ class RankedLibrary:
         """An event that is set when the current catalogue has been replaced."""
         return self._catalogue_replaced
 
-    def count_plays(self, client: int, name: bytes, plays: int = 1) -> None:
-        """Counts viewers of that client who have opened a file, if the library has it."""
-        if name in self.catalogue.files and (
-            admitted := self._site_plays.admit(client, plays, self.clock.now().seconds)
-        ):
-            self.ranking.count(name, admitted)
+    def title_number(self, name: bytes) -> int | None:
+        """For the name of a title or of any of its files."""
+        return self._numbers.get(self.catalogue.titles.name_of(name))
+
+    def title_of_segment(self, segment_id: bytes) -> int | None:
+        location = self.catalogue.locations.get(segment_id)
+        return self.title_number(location.name) if location else None
+
+    def most_played(self) -> list[tuple[bytes, float]]:
+        """The titles of the library with the highest recent counts, from the highest down."""
+        known = self.plays.titles.known
+        named = ((known[x].name, x, count) for x, count in self.plays.most_played() if x in known)
+        return [(name, count) for name, x, count in named if self._numbers.get(name) == x]
+
+    async def in_turn(self, work: Callable[[Catalogue], T]) -> T:
+        """Runs work that changes the order of the titles, in the thread that owns it."""
+        return await _in_thread(lambda: work(self.catalogue))
 
     async def follow(self, review: bool = False) -> None:
-        """Ranks the library anew if its catalogue or the order of its files has changed.
+        """Ranks the library anew if its catalogue or the order of its titles has changed.
 
         With `review` it always does, and the line between the tiers may move.
         """
         async with self._ranked_lock:
             before, catalogue = self.holdings.ranked, self.library.catalogue
-            order_changes = self.ranking.order_changes
+            order_changes = self.order.changes
             if (
                 catalogue is before.catalogue
                 and self._order_changes == order_changes
@@ -168,11 +182,10 @@ class RankedLibrary:
     async def watch(self) -> None:
         while True:
             await asyncio.sleep(_SCAN_SECONDS)
-            # A review drops the counts of files that the catalogue lacks, so it must be whole.
-            if self.first_read.done() and self.ranking.is_review_due(self.clock.now().seconds):
-                await _in_thread(
-                    lambda: self.ranking.review(self.catalogue, self.clock.now().seconds)
-                )
+            # A review takes the titles that the catalogue lacks for gone, so it must be whole.
+            now = self.plays.clock.now().seconds
+            if self.first_read.done() and self.order.is_review_due(now):
+                await self.in_turn(partial(self.order.review, now=now))
                 await self.follow(review=self._has_viewers)
             await self._catalogue_after_scan(_IDLE_SPACING)
 
@@ -248,8 +261,9 @@ class RankedLibrary:
     def _rank(
         self, catalogue: Catalogue, earlier: BlockTree | None, review: bool = False
     ) -> RankedList:
-        names, counts = self.ranking.names(catalogue), self.ranking.counts
-        return self.tiers.rank(catalogue, names, counts, self.clock.now().seconds, review, earlier)
+        lineup = self.order.line_up(catalogue)
+        self._numbers = lineup.numbers
+        return self.tiers.rank(catalogue, lineup, self.plays, review, earlier)
 
     async def _cut(self, catalogue: Catalogue) -> BlockTree:
         earlier = self.catalogue_versions.latest

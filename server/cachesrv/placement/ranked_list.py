@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from cachesrv.in_steps import with_rests
 from cachesrv.library.catalogue import Catalogue
-from cachesrv.library.in_steps import with_rests
 from cachesrv.planning.ranked_segments import Numbers, RankedSegments
 from codedcache.lists.ranked import RECORD, ranked_leaves
 from codedcache.lists.tree import BlockTree

@@ -1,13 +1,15 @@
-"""From ranked files to the ranked list of segments, with the segments to hold whole on top."""
+"""From ranked titles to the ranked list of segments, with the segments to hold whole on top."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from cachesrv.library.catalogue import Catalogue
 from cachesrv.placement.line import TierLine
+from cachesrv.placement.lineup import Lineup
 from cachesrv.placement.ranked_list import RankedList
 from cachesrv.planning.demand import EqualFleet, Fleet
 from cachesrv.planning.tiers import TierLayout, TierSizes
+from cachesrv.plays.record import PlayRecord
 from cachesrv.setup.settings import Settings, parse_patterns
 from cachesrv.setup.stored_plan import StoredPlan
 from codedcache.lists.tree import BlockTree
@@ -29,41 +31,33 @@ class Tiers:
             fleet = stored.listed
         self.line = TierLine(fleet, stored.plan, given, record)
         self.sizes: TierSizes | None = None  # Of the latest list, if there are tiers.
-        self._stored, self._whole = stored, parse_patterns(settings.whole)
+        self._stored, self._has_whole = stored, bool(parse_patterns(settings.whole))
 
     def rank(
         self,
         catalogue: Catalogue,
-        names: list[bytes],
-        counts: Mapping[bytes, float],
-        now: float,
+        lineup: Lineup,
+        plays: PlayRecord,
         review: bool = False,
         earlier: BlockTree | None = None,
     ) -> RankedList:
-        """`names` has all the files by rank. With `review`, the line may move a step."""
-        share, table = self._stored.plan.cache, catalogue.locations
-        if not self._whole and not self.line.viewers:
+        """With `review`, the line may move a step."""
+        share, table, names = self._stored.plan.cache, catalogue.locations, lineup.files
+        if not self._has_whole and not self.line.viewers:
             budget = self._stored.budget(catalogue.distinct_bytes)
             return RankedList(catalogue, table.numbers_of_files(names), share, budget, earlier)
 
         budget = self._stored.disk_bytes(catalogue.distinct_bytes)
-        names, forced = self._whole_first(catalogue, names)
         sizes = [catalogue.sizes[name] for name in names]
-        layout = TierLayout(names, sizes, forced, budget, catalogue.segment_bytes)
+        layout = TierLayout(
+            names, sizes, lineup.forced, budget, catalogue.segment_bytes, lineup.grouping
+        )
         numbers, line = table.numbers_of_files(names), None
         if self.line.viewers and len(numbers):
-            line = self.line.current(layout, names, counts, now, review)
+            line = self.line.current(layout, lineup, plays, review)
         places, whole = layout.order(line)
         ranked = RankedList(
             catalogue, numbers[places], share, budget, earlier, whole, layout.forced_segments
         )
         self.sizes = layout.measure(ranked, numbers, line, self.line.viewers)
         return ranked
-
-    def _whole_first(self, catalogue: Catalogue, names: list[bytes]) -> tuple[list[bytes], int]:
-        """The names with the matches of --whole first, pattern by pattern, and their number."""
-        first: dict[bytes, None] = {}
-        for pattern in self._whole:
-            matches = set(catalogue.select(pattern))
-            first.update((name, None) for name in names if name in matches)
-        return [*first, *(name for name in names if name not in first)], len(first)

@@ -51,14 +51,15 @@ def better_plan(
     plan: Plan,
     budget_bytes: float | None,
     sizes: Mapping[bytes, int],
-    counts: Mapping[bytes, float],
+    popularity: Mapping[bytes, float],
     max_packets: int | None,
 ) -> Advice | None:
     """A plan within the same budget that would send clearly less, if the counts show one.
 
-    Without a budget, the plan's share of the library is taken. This can take a second.
+    `popularity` is from `trusted_popularity`. Without a budget, the plan's share of the library is
+    taken. This can take a second.
     """
-    library, popularity = sum(sizes.values()), trusted_popularity(sizes, counts)
+    library = sum(sizes.values())
     if not library or sum(popularity.values()) < _LEAST_LESSONS * plan.K:
         return None
     budget = Fraction(plan.cache * library if budget_bytes is None else budget_bytes)

@@ -1,13 +1,18 @@
 """Estimating a fleet's demand from a popularity file, from counted plays, or from neither."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from cachesrv.in_steps import sorted_in_steps
 from cachesrv.planning.sites_file import Disk, disk_bytes
 from codedcache.names import select
 from codedcache.schemes.load import Floats
+from codedcache.titles.find import Titles, find_titles
+
+K = TypeVar("K")
+"""What titles are known by: their names, or their numbers in the record of plays."""
 
 _ASSUMED_PLAYS = 100
 """Without a popularity file, the i-th file is assumed to get 1/i of the first one's plays. That
@@ -104,10 +109,10 @@ class ListedFleet(NamedTuple):
 Fleet = EqualFleet | ListedFleet
 
 
-def file_weights(
-    names: Sequence[bytes], forced: int, given: Mapping[bytes, float], counts: Mapping[bytes, float]
+def title_weights(
+    names: Sequence[K], forced: int, given: Mapping[K, float], counts: Mapping[K, float]
 ) -> Floats:
-    """How often each of these ranked files is likely to be picked, in proportion to the others.
+    """How often each of these ranked titles is likely to be picked, in proportion to the others.
 
     The first `forced` are at the top only because of --whole, so their rank says nothing.
     """
@@ -123,13 +128,35 @@ def file_weights(
     return plays + prior
 
 
-def as_plays(given: Mapping[bytes, float]) -> dict[bytes, float]:
+def as_plays(given: Mapping[K, float]) -> dict[K, float]:
     """The counts of a popularity file, scaled so that they can be added to counted plays."""
     scale = max(_LEAST_GIVEN_PLAYS, len(given)) / (sum(given.values()) or 1)
     return {name: count * scale for name, count in given.items()}
 
 
-def matching(names: Iterable[bytes], patterns: Sequence[bytes]) -> set[bytes]:
-    """The names that any of these names, folders or patterns selects."""
-    ordered = sorted(names) if patterns else []
-    return {name for pattern in patterns for name in select(ordered, pattern)}
+class PlannedLibrary:
+    """A library as the planners weigh it, which is by title for a fleet.
+
+    In a room it is by file, since there the padding of small files decides on the array.
+    """
+
+    def __init__(
+        self, file_sizes: Mapping[bytes, int], for_fleet: bool, titles: Titles | None = None
+    ) -> None:
+        self.file_names = sorted_in_steps(file_sizes)
+        self.titles = titles or find_titles(self.file_names)
+        self.title_sizes = self.titles.sizes(file_sizes)
+        self.sizes = self.title_sizes if for_fleet else file_sizes
+        self._for_fleet = for_fleet
+
+    def popularity(self, title_counts: Mapping[bytes, float]) -> dict[bytes, float]:
+        return {x: count for title, count in title_counts.items() for x in self._parts(title)}
+
+    def matching(self, patterns: Sequence[bytes]) -> set[bytes]:
+        """All of each title that any of these names, folders or patterns selects a file of."""
+        files = (name for pattern in patterns for name in select(self.file_names, pattern))
+        return {part for title in self.titles.names_of(files) for part in self._parts(title)}
+
+    def _parts(self, title: bytes) -> list[bytes]:
+        parts = [title] if self._for_fleet else self.titles.of(title).all_files
+        return [part for part in parts if part in self.sizes]

@@ -6,7 +6,7 @@ from math import inf
 
 import numpy as np
 
-from cachesrv.planning.demand import Fleet, file_weights
+from cachesrv.planning.demand import Fleet, title_weights
 from cachesrv.planning.fleet import ROUND_FULLNESS, Coding, RankedFiles, load_model
 from cachesrv.planning.forecast import MULTICAST_OVERHEAD
 from cachesrv.planning.tiers import ONLY_WHOLE, TierLayout
@@ -63,7 +63,7 @@ class LineChooser:
         names = sorted(sizes, key=lambda name: (name not in whole, -given.get(name, 0), name))
         ranked, forced = [sizes[name] for name in names], sum(name in whole for name in names)
         layout = TierLayout(names, ranked, forced, float(disk * sum(ranked)), segment_bytes)
-        return cls(layout, file_weights(names, forced, given, {}), fleet)
+        return cls(layout, title_weights(names, forced, given, {}), fleet)
 
     def best_plan(self, plans: Sequence[Plan]) -> Plan:
         """The plan with the least load at its best line, or the first if coding would not pay.

@@ -3,9 +3,12 @@
 import logging
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
+from functools import cached_property
+from math import inf
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from urllib.parse import unquote_to_bytes
 
 from codedcache.errors import UsageError
 from codedcache.names import as_bytes, as_text, normalise
@@ -18,27 +21,33 @@ from codedcache.tables import (
     heading_words,
     read_table,
 )
+from codedcache.titles.find import Titles
 from codedcache.units import counted, printable
 
 log = logging.getLogger(__name__)
 
 _HEADINGS = {
-    "file": ("file", "filename", "path"),
+    "file": ("file", "filename", "path", "url", "uri", "page"),
     "name": ("name", "video", "item"),
     "title": ("title",),
     "count": (
         *("count", "counts", "request", "requests", "views", "plays", "hits", "downloads"),
-        *("view", "play", "hit", "download"),
+        *("view", "play", "hit", "download", "pageviews"),
     ),
     "weight": ("popularity", "weight", "frequency"),
+    "people": ("users", "visitors", "viewers", "sessions", "visits", "active", "unique"),
 }
 _NAME_KINDS = "file", "name", "title"  # The most specific kind of heading comes first.
-_COUNT_KINDS = "count", "weight"
+_COUNT_KINDS = "count", "weight", "people"
 _RANK_WORDS = {"rank", "ranking", "rang", "position", "pos", "place", "order", "priority", "top"}
 _OTHER_NUMBER_WORDS = {
     *("id", "no", "nr", "index", "row", "size", "bytes", "kb", "mb", "gb", "length", "duration"),
     *("year", "date", "week", "grade", "lesson"),
 }
+_ADDRESS = re.compile(
+    r"(?:(?:GET|HEAD) )?(?:https?://[^/]*)?(?P<path>[^?]*?)(?:\?.*| HTTP/.*)?", re.S
+)
+"""As logs have it: perhaps with a host and a query, or as a whole request line."""
 _MIN_RANKS = 3  # Fewer rows than this count 1, 2, ... by chance too often.
 _NAMES_SHOWN = 3  # Enough to see what is wrong with them all.
 
@@ -49,11 +58,17 @@ class _CountRow(NamedTuple):
     count_text: str
 
 
-def read_popularity(path: Path, names: Collection[bytes]) -> dict[bytes, float]:
-    """The count of each of `names` that the file lists. The counts of a repeated name add up."""
+def read_popularity(
+    path: Path, names: Collection[bytes], titles: Titles, warn: bool = True
+) -> dict[bytes, float]:
+    """The count of each title that the file names, or names a file of.
+
+    The counts of a repeated name add up. `warn` is about names that the library lacks.
+    """
     with table_file(path, "the popularity file") as data:
-        counts, unknown = _counts(read_table(data, _is_heading), _Spellings(names))
-    if unknown:
+        spellings = _Spellings([*names, *titles.grouped])
+        counts, unknown = _counts(read_table(data, _is_heading), spellings)
+    if unknown and warn:
         log.warning(
             "%s has %s that the library lacks, such as %s; ignoring %s.",
             path,
@@ -61,7 +76,13 @@ def read_popularity(path: Path, names: Collection[bytes]) -> dict[bytes, float]:
             _examples(unknown),
             "it" if len(unknown) == 1 else "them",
         )
-    return counts
+    return titles.counts(counts)
+
+
+def stored_counts(record: Mapping[str, Any] | None, field: str = "counts") -> dict[bytes, float]:
+    """The counts by name in a record of the state folder, less any that make no sense."""
+    items = stored.items() if isinstance(stored := (record or {}).get(field), dict) else ()
+    return {as_bytes(name): x for name, x in items if type(x) in (int, float) and 0 <= x < inf}
 
 
 class _Spellings:
@@ -69,15 +90,21 @@ class _Spellings:
 
     def __init__(self, names: Collection[bytes]) -> None:
         self._exact = set(names)
-        self._loose: dict[str, list[bytes]] = {}
-        for name in names:
-            self._loose.setdefault(self._loose_form(as_text(name)), []).append(name)
 
     def find(self, text: str) -> bytes | None:
-        if as_bytes(text) in self._exact:
-            return as_bytes(text)
-        found = self._loose.get(self._loose_form(text), [])
-        return found[0] if len(found) == 1 else None
+        for each in _readings(text):
+            if (name := as_bytes(each)) in self._exact:
+                return name
+            if len(found := self._loose.get(self._loose_form(each), [])) == 1:
+                return found[0]
+        return None
+
+    @cached_property
+    def _loose(self) -> dict[str, list[bytes]]:
+        loose: dict[str, list[bytes]] = {}
+        for name in self._exact:
+            loose.setdefault(self._loose_form(as_text(name)), []).append(name)
+        return loose
 
     @staticmethod
     def _loose_form(text: str) -> str:
@@ -85,8 +112,21 @@ class _Spellings:
         return unicodedata.normalize("NFC", " ".join(path.casefold().split()))
 
 
+def _readings(text: str) -> Iterator[str]:
+    """The text as a name, and then as a web address, which may be a box's own."""
+    yield text
+    address = _ADDRESS.fullmatch(text)
+    assert address
+    path = as_text(unquote_to_bytes(as_bytes(address["path"])))
+    yield path
+    if (after := f"/{path}".partition("/files/")[2]).strip("/"):
+        yield after
+
+
 def _columns_of(cells: list[str], kinds: tuple[str, ...]) -> list[int]:
-    return columns_of([heading_kind(cell, _HEADINGS) for cell in cells], *kinds)
+    # Analytics tools head their columns "Page path and screen class", and "Page views".
+    plain = (re.sub(r"(?i)^page (?=views|title)| (and|\+) .*", "", cell) for cell in cells)
+    return columns_of([heading_kind(cell, _HEADINGS) for cell in plain], *kinds)
 
 
 def _is_heading(cells: list[str]) -> bool:
@@ -113,8 +153,10 @@ def _rows_under_heading(table: Table, heading: TableRow, spellings: _Spellings) 
     if not (count_columns := _columns_of(heading.cells, _COUNT_KINDS)):
         raise _no_counts(heading)
     if len(count_columns) > 1:
-        used, *others = (f"'{heading.cells[column]}'" for column in count_columns)
-        log.warning("Taking the popularity from %s, and not from %s.", used, " or ".join(others))
+        choices = " or ".join(f"'{printable(heading.cells[column])}'" for column in count_columns)
+        raise UsageError(
+            f"The count could be {choices} of line {heading.line}; delete or rename all but one."
+        )
     name_at, count_at = _columns_of(heading.cells, _NAME_KINDS)[0], count_columns[0]
     # Sorting a sheet can move rows above its heading.
     above = [

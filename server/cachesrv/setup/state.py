@@ -25,6 +25,7 @@ class State:
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder or files.state_home() / "server"
         self.index_path = self.folder / "index.sqlite"
+        self.plays_path = self.folder / "plays.sqlite"
         self._identity = self.folder / "identity.pem"
 
     def lock(self) -> Any:

@@ -6,15 +6,15 @@ before makes a new plan. A later release's better planner therefore changes noth
 
 import logging
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from cachesrv.planning.demand import ListedFleet, PlannedSite, matching
+from cachesrv.planning.demand import ListedFleet, PlannedSite
 from cachesrv.planning.options import DEFAULT_SHARE, SchemeOptions, resolve_plan
 from cachesrv.planning.sites_file import MAX_SITES, SiteRow, disk_text
 from cachesrv.planning.sites_plan import SitesPlanner
-from cachesrv.setup.settings import NONE, Settings, parse_patterns, parse_viewers
+from cachesrv.setup.settings import NONE, Settings, parse_viewers
 from cachesrv.setup.state import State
 from codedcache.errors import SchemeError, StorageError, UsageError
 from codedcache.schemes.custom import Custom
@@ -117,19 +117,21 @@ def keep_plan(
     popularity: Mapping[bytes, float],
     rows: Sequence[SiteRow] = (),
     machines: KnownMachines = KnownMachines(),  # noqa: B008
+    whole: Collection[bytes] = (),
 ) -> StoredPlan:
     """The plan to serve: the stored one, the one before it, or a new one that is then stored.
 
-    `sizes` is empty if the library can't be read just now. `rows` are those of the sites file.
+    `sizes` is empty if the library can't be read just now. `rows` are those of the sites file,
+    and `whole` is what --whole means.
     """
     stored, earlier = _read(state, "plan"), _read_earlier(state)
     if not rows:
-        chosen, is_stored = _choose(settings, stored, earlier, sizes, popularity, machines)
+        chosen, is_stored = _choose(settings, stored, earlier, sizes, popularity, whole, machines)
     elif stored and not settings.replan:
         chosen, is_stored = stored, True
         _warn_of_unused_options(settings, stored)
     else:
-        chosen = _for_sites(settings, stored, earlier, sizes, popularity, rows, machines)
+        chosen = _for_sites(settings, stored, earlier, sizes, popularity, whole, rows, machines)
         is_stored = False
     id_count = MAX_SITES if rows else chosen.plan.K + (settings.extra_clients or 0)
     if settings.min_clients is not None and not 1 <= settings.min_clients <= id_count:
@@ -143,6 +145,7 @@ def _choose(
     earlier: StoredPlan | None,
     sizes: Mapping[bytes, int],
     popularity: Mapping[bytes, float],
+    whole: Collection[bytes],
     machines: KnownMachines,
 ) -> tuple[StoredPlan, bool]:
     """The plan, and whether its record is up to date. It changes nothing."""
@@ -160,7 +163,7 @@ def _choose(
         sizes=sizes or None,
         popularity=popularity or None,
         viewers=viewers,
-        whole=matching(sizes, parse_patterns(settings.whole)) if viewers else (),
+        whole=whole if viewers else (),
     )
     for kept in stored, earlier:
         if kept and kept.plan.to_spec() == plan.to_spec():
@@ -176,6 +179,7 @@ def sites_planner(
     stored: StoredPlan | None,
     sizes: Mapping[bytes, int],
     popularity: Mapping[bytes, float],
+    whole: Collection[bytes],
     machines: KnownMachines,
 ) -> SitesPlanner:
     """The planner that --replan would use. It keeps a listed fleet's --scheme and limit on F."""
@@ -183,7 +187,7 @@ def sites_planner(
     return SitesPlanner(
         sizes,
         popularity,
-        matching(sizes, parse_patterns(settings.whole)),
+        whole,
         SchemeOptions(
             scheme=settings.scheme or before.scheme,
             max_packets=settings.max_packets or before.max_packets,
@@ -199,6 +203,7 @@ def _for_sites(
     earlier: StoredPlan | None,
     sizes: Mapping[bytes, int],
     popularity: Mapping[bytes, float],
+    whole: Collection[bytes],
     rows: Sequence[SiteRow],
     machines: KnownMachines,
 ) -> StoredPlan:
@@ -208,7 +213,7 @@ def _for_sites(
             "with; put files in it first."
         )
     log.info("Planning for %s.", counted(len(rows), "site"))
-    planner = sites_planner(settings, stored, sizes, popularity, machines)
+    planner = sites_planner(settings, stored, sizes, popularity, whole, machines)
     plan, fleet = planner.plan(rows)
     same = next((x for x in (stored, earlier) if x and x.plan.to_spec() == plan.to_spec()), None)
     if same:

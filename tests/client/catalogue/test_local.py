@@ -8,6 +8,7 @@ from cacheclient.catalogue import local
 from cacheclient.catalogue.local import Unavailable
 from codedcache.errors import ProtocolError
 from codedcache.lists.catalogue import CatalogueItem
+from codedcache.titles.patterns import FollowedPatterns
 from codedcache.wire import messages as m
 
 
@@ -28,10 +29,10 @@ async def test_it_answers_after_a_restart_without_a_server(box, any_server):
     assert await listed(catalogue) == [b"empty", b"films", b"notes"]
     assert await listed(catalogue, query="MP4") == [film.name, b"films/b.mp4"]
     assert await catalogue.files([film.name, b"films", b"zz"]) == {film.name: film}
-    beside = await catalogue.files_in(b"films")
-    assert [file.name for file in beside] == [b"films/a.fr.srt", film.name, b"films/b.mp4"]
-    chosen = [x for each in await catalogue.select([b"*.mp4", b"notes", b"none"]) for x in each]
-    assert [file.name for file in chosen] == [film.name, b"films/b.mp4", b"notes"]
+    assert (await catalogue.titles_around(film.name)).name_of(b"films/a.fr.srt") == film.name
+    selections = await catalogue.select([b"*.mp4", b"notes", b"none"], FollowedPatterns())
+    chosen = [file.name for each in selections for file in each.files]
+    assert chosen == [film.name, b"films/a.fr.srt", b"films/b.mp4", b"notes"]
 
 
 async def test_without_a_catalogue_it_gives_the_cause(box, server, monkeypatch):

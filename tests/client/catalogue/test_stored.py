@@ -15,6 +15,7 @@ from cacheclient.catalogue import local
 from cacheclient.catalogue.local import Unavailable
 from cacheclient.catalogue.stored import FILE_NAME
 from codedcache.lists.catalogue import CatalogueItem
+from codedcache.titles.patterns import FollowedPatterns
 from codedcache.wire import messages as m
 
 NAMES = sorted(b"course %d/lesson %d" % (number % 30, number) for number in range(600))
@@ -127,7 +128,7 @@ async def test_a_version_is_whole_in_the_file_even_if_the_log_is_lost(
         shutil.copy(path, copy)
     await box.catalogue.close()
     shutil.copy(copy / FILE_NAME, path)
-    (files,) = await (await box.restart()).select([b""])
+    ((files, _),) = await (await box.restart()).select([b""], FollowedPatterns())
     assert sum(file.mtime_ns for file in files) == len(NAMES[::3])
 
 
@@ -144,14 +145,21 @@ async def test_on_a_full_disk_it_goes_on_in_memory_and_saves_later(box, any_serv
     more = [b"more/%d" % number for number in range(1000)]
     any_server.put(*more)
     async with box.connected(any_server) as catalogue:
-        assert len((await catalogue.select([b""]))[0]) == len(NAMES) + len(more)
-    assert len((await (await box.restart()).select([b""]))[0]) == len(NAMES)
+        assert len((await catalogue.select([b""], FollowedPatterns()))[0].files) == len(
+            NAMES
+        ) + len(more)
+    assert len((await (await box.restart()).select([b""], FollowedPatterns()))[0].files) == len(
+        NAMES
+    )
     async with box.connected(any_server) as catalogue:
         is_full, before = False, box.changes
         any_server.put("last")
         catalogue.library_changed()
         await box.until(lambda: box.changes > before)
-    assert len((await (await box.restart()).select([b""]))[0]) == len(NAMES) + len(more) + 1
+    assert (
+        len((await (await box.restart()).select([b""], FollowedPatterns()))[0].files)
+        == len(NAMES) + len(more) + 1
+    )
 
 
 async def test_a_disk_that_garbles_everything_is_given_up(box, any_server, monkeypatch):
@@ -160,7 +168,7 @@ async def test_a_disk_that_garbles_everything_is_given_up(box, any_server, monke
     async with box.connected(any_server) as catalogue:
         while None in await answers(catalogue):
             pass
-        assert len((await catalogue.select([b""]))[0]) == len(NAMES)
+        assert len((await catalogue.select([b""], FollowedPatterns()))[0].files) == len(NAMES)
     roots = [each for each in any_server.heard if each == m.Find((b"",))]
     assert len(roots) < 9
     assert any_server.sent_bytes < 9 * sum(map(len, any_server.tree.blocks.values()))
@@ -169,7 +177,7 @@ async def test_a_disk_that_garbles_everything_is_given_up(box, any_server, monke
 async def test_a_disk_on_which_nothing_can_be_created_is_still_read(box, server, path):
     await fill(box, server)
     os.mkdir(f"{path}-wal")
-    assert len((await box.catalogue.select([b""]))[0]) == len(NAMES)
+    assert len((await box.catalogue.select([b""], FollowedPatterns()))[0].files) == len(NAMES)
 
 
 async def test_a_later_format_is_left_alone(box, server, path):

@@ -4,11 +4,13 @@ import asyncio
 import http.client
 import io
 import socket
+from collections import Counter
 from typing import NamedTuple
 
 from cacheclient.catalogue.local import Unavailable
 from cacheclient.gateway.source import FileChanged
 from codedcache.segments import digest
+from codedcache.titles.find import find_titles
 from codedcache.wire.messages import File, Item, Listing
 
 CHUNK_BYTES = 64 << 10
@@ -19,7 +21,7 @@ class MemorySource:
     """The gateway's Source. Tests fill it with `add`, and set its fields to cause faults."""
 
     def __init__(self):
-        self.files = {}
+        self.known = {}
         self.contents = {}
         self.cause = ""  # While it is set, the server is away for this reason.
         self.has_catalogue = False  # Whether names can be looked up while the server is away.
@@ -33,7 +35,7 @@ class MemorySource:
 
     def add(self, name, content=b"", modified=MODIFIED):
         name = name.encode() if isinstance(name, str) else name
-        self.files[name] = File(name, len(content), modified * 10**9, False, digest(content))
+        self.known[name] = File(name, len(content), modified * 10**9, False, digest(content))
         self.contents[name] = content
         return content
 
@@ -43,12 +45,23 @@ class MemorySource:
 
     async def file(self, name):
         self._need_server(unless=self.has_catalogue)
-        return self.files.get(name)
+        return self.known.get(name)
 
-    async def files_in(self, folder):
+    async def files(self, names):
+        return {name: self.known[name] for name in names if name in self.known}
+
+    async def titles_around(self, name):
         self._need_server(unless=self.has_catalogue)
-        parts = ((name.rpartition(b"/"), file) for name, file in sorted(self.files.items()))
-        return [file for (at, _, _), file in parts if at == folder]
+        return find_titles(sorted(self.known))
+
+    async def held_bytes(self, names):
+        files = [self.known[name] for name in names]
+        return sum(x.size for x in files), sum(x.size for x in files if x.name in self.held_names)
+
+    async def held_in_subfolders(self, folder):
+        prefix = folder + b"/" if folder else b""
+        inside = (x.removeprefix(prefix) for x in self.held_names if x.startswith(prefix))
+        return Counter(prefix + name.split(b"/")[0] for name in inside if b"/" in name)
 
     async def held(self, names):
         return self.held_names.intersection(names)
@@ -56,7 +69,7 @@ class MemorySource:
     async def browse(self, folder, query, start, most):
         self._need_server(unless=self.has_catalogue)
         prefix = folder + b"/" if folder else b""
-        inside = sorted(file for name, file in self.files.items() if name.startswith(prefix))
+        inside = sorted(file for name, file in self.known.items() if name.startswith(prefix))
         folders, files = {}, []
         for file in inside:
             first, slash, _ = file.name.removeprefix(prefix).partition(b"/")
@@ -71,14 +84,14 @@ class MemorySource:
         size = sum(file.size for file in inside)
         return Listing(bool(inside) or not folder, page, len(items), len(inside), size)
 
-    async def read(self, file, start, stop):
+    async def read(self, file, start, stop, viewer=None):
         self.readers += 1
         try:
             for at in range(start, stop, CHUNK_BYTES):
                 if at == self.hold_at:
                     await self.released.wait()
                 self._need_server(unless=file.name in self.held_names)
-                if self.files.get(file.name) != file:
+                if self.known.get(file.name) != file:
                     raise FileChanged("It has changed.")
                 chunk = memoryview(self.contents[file.name])[at : min(stop, at + CHUNK_BYTES)]
                 self.taken += len(chunk)

@@ -48,3 +48,20 @@ async def test_whole_and_damaged_files(require, ending, video, audio, expected):
 
 async def test_endless_boxes_are_given_up():
     assert await _tracks(b"\0\0\0\x08free" * 100_000) == []
+
+
+@pytest.mark.parametrize("indexes", [1, 2])
+async def test_matroska_tracks_behind_the_clusters_are_found_by_the_index(indexes):
+    def element(name, content):
+        return bytes.fromhex(name) + (1 << 56 | len(content)).to_bytes(8) + content
+
+    def index(name, position):
+        seek = element("53ab", bytes.fromhex(name)) + element("53ac", position.to_bytes(8))
+        return element("114d9b74", element("4dbb", seek))
+
+    clusters = element("1f43b675", bytes(100)) * 1000
+    end = len(index("1654ae6b", 0)) + len(clusters)
+    tracks = element("1654ae6b", element("ae", element("86", b"A_AC3")))
+    first = index("1654ae6b", end) if indexes == 1 else index("114d9b74", end + len(tracks))
+    segment = element("18538067", first + clusters + tracks + index("1654ae6b", end))
+    assert await _tracks(element("1a45dfa3", b"") + segment) == [("audio", "AC-3")]

@@ -6,7 +6,7 @@ from contextlib import closing
 
 import pytest
 
-from cacheclient.gateway import courses as course_server
+from cacheclient.gateway.http import courses as course_server
 from cacheclient.gateway.http.courses import serve_courses
 from cacheclient.gateway.http.server import serve_gateway
 from tests.client.gateway.support import Client

@@ -72,7 +72,7 @@ async def test_a_range_reads_only_its_bytes(source, client, asked, start, stop):
 
 @pytest.mark.parametrize(
     "asked",
-    ["bytes=5-1", "bytes=-", "bytes=0-1,5-6", "lines=1-2", "bytes=١-", "bytes=0-" + "9" * 5000],
+    ["bytes=5-1", "bytes=-", "bytes=0-1,6-5", "lines=1-2", "bytes=١-", "bytes=0-" + "9" * 5000],
     ids=lambda asked: asked[:20],
 )
 async def test_a_range_that_is_not_understood_gets_the_whole_file(source, client, asked):
@@ -139,7 +139,7 @@ async def test_an_index_links_every_name_and_shows_it_as_text(source, client):
         source.add(b"<b>\xff/" + name, name)
     source.add(b"<b>\xff/sub/deep")
     moved = await client.get("/files/%3Cb%3E%FF")
-    assert (moved.status, moved.headers["Location"]) == (301, "/files/%3Cb%3E%FF/")
+    assert (moved.status, moved.headers["Location"]) == (301, "./%3Cb%3E%FF/")
     page = (await client.get(moved.headers["Location"])).body.decode()
     assert "<img" not in page
     assert "<b>" not in page
@@ -157,7 +157,7 @@ async def test_an_index_breaks_rather_than_skip_a_name(source, client):
 
     async def browse_and_delete(*arguments):
         page = await browse(*arguments)
-        source.files.pop(b"a", None)
+        source.known.pop(b"a", None)
         return page
 
     source.browse = browse_and_delete

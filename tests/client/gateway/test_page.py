@@ -86,7 +86,7 @@ async def test_it_says_when_the_server_is_away_and_recovers(source, client, brow
 
 async def test_sound_plays_on_while_browsing_and_closing_withdraws_it(source, client, browser):
     source.add("songs/a.wav", _silence(100 * MIB))
-    source.add("songs/b.mp4", b"no video")
+    source.add("songs/b.avi", b"no video")
     await browser.open(f"{client.url}/#/songs")
     await browser.click(".video .open")
     await browser.shows("#player-trouble", "can't play this format")

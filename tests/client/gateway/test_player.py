@@ -136,7 +136,10 @@ async def test_a_file_that_half_plays_says_so(source, client, browser, require):
             assert await browser.value("q('#player-trouble').hidden"), recipe
 
 
-async def test_offline_it_shows_what_is_stored_and_later_plays_on(source, client, browser, minute):
+@pytest.mark.parametrize("is_broken_off", [False, True])
+async def test_offline_it_shows_what_is_stored_and_later_plays_on(
+    is_broken_off, source, client, browser, minute
+):
     source.add("far.mp4", minute), source.add("near.mp4", minute)
     source.has_catalogue, source.held_names = True, {b"near.mp4"}
     source.hold_at = 2 * CHUNK_BYTES  # About a third of the film.
@@ -145,6 +148,8 @@ async def test_offline_it_shows_what_is_stored_and_later_plays_on(source, client
     await browser.until(TIME)
     source.cause = "The link is down."
     await browser.value("q('video').currentTime = 45")
+    if is_broken_off:
+        source.released.set()
     await browser.shows("#player-trouble", "The link is down. It will go on by itself")
     await browser.shows(".remote .marks", "Needs the server")
     marks = await browser.value("all('.marks').map((each) => each.innerText)")

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from cacheclient.gateway.http.companions import MAX_SUBTITLE_BYTES
 from cacheclient.gateway.media.webvtt import to_webvtt
-from codedcache.titles.subtitle_names import named_after
+from codedcache.titles.films import find_companions
 
 
 async def _described(client, name):
@@ -48,7 +48,7 @@ async def _subtitles(client, name):
     ],
 )
 def test_suffixes(name, language, note):
-    found = named_after(b"Film.mp4", [b"Film.mp4"], [name.encode()])
+    found = find_companions({b"": [b"Film.mp4", name.encode()]})[b"Film.mp4"]
     assert found == [(name.encode(), language, note)]
 
 

@@ -1,54 +1,94 @@
-import json
 import random
-from types import SimpleNamespace
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cachesrv.library.catalogue import Catalogue, FileEntry
-from cachesrv.placement import ranking as ranking_module
 from cachesrv.placement.promotion import promote
-from cachesrv.placement.ranking import REVIEW_SECONDS, Ranking
-from codedcache.segments import digest
+from cachesrv.plays.record import Moment
+from codedcache.titles.find import content_key
+from ranked import Ranked, catalogue_of
 
 
-def _catalogue(*names):
-    """The first is the newest."""
-    stamps = (SimpleNamespace(size=100, mtime_ns=-age) for age in range(len(names)))
-    return Catalogue(
-        {n: FileEntry(s, digest(n)) for n, s in zip(names, stamps, strict=True)}, set(), 999
-    )
+def _catalogue(*names, **options):
+    return catalogue_of(dict.fromkeys(names, 100), **options)
 
 
-def _hour(ranking, catalogue, hour, requests=()):
-    for name in requests:
-        ranking.count(name)
-    ranking.review(catalogue, hour * REVIEW_SECONDS)
-    return ranking.names(catalogue)
-
-
-def test_preferred_then_requested_then_newest():
+def test_preferred_then_requested_then_newest(tmp_path):
     catalogue = _catalogue(b"new", b"old", b"liked", b"week/a", b"exam")
-    ranking = Ranking([b"exam", b"week"], {b"liked": 9}, None, 0)
-    assert ranking.names(catalogue) == [b"exam", b"week/a", b"liked", b"new", b"old"]
+    ranked = Ranked(tmp_path, prefer=[b"exam", b"week"], given={b"liked": 9})
+    assert ranked.files(catalogue) == [b"exam", b"week/a", b"liked", b"new", b"old"]
 
 
-def test_a_file_rises_only_after_a_while_and_stays_there_across_a_restart():
-    catalogue, ranking = _catalogue(b"new", b"old"), Ranking([], {}, None, 0)
-    assert _hour(ranking, catalogue, 1, [b"old"] * 20) == [b"new", b"old"]
-    assert _hour(ranking, catalogue, 2) == [b"old", b"new"]
-    again = Ranking([], {}, json.loads(json.dumps(ranking.to_record())), 2 * REVIEW_SECONDS)
-    assert again.names(catalogue) == [b"old", b"new"]
-    assert _hour(again, catalogue, 24 * 365) == [b"new", b"old"]
+def test_a_file_rises_only_after_a_while_and_stays_there_across_a_restart(tmp_path):
+    catalogue, ranked = _catalogue(b"new", b"old"), Ranked(tmp_path)
+    assert ranked.hour(catalogue, 1, [b"old"] * 20) == [b"new", b"old"]
+    assert ranked.hour(catalogue, 2) == [b"old", b"new"]
+    again = Ranked(tmp_path)
+    assert again.files(catalogue) == [b"old", b"new"]
+    assert again.hour(catalogue, 24 * 365) == [b"new", b"old"]
 
 
-def test_files_that_are_asked_for_alike_stop_swapping():
+def test_files_that_are_asked_for_alike_stop_swapping(tmp_path):
     names = [b"%d" % number for number in range(10)]
-    catalogue, ranking, chance = _catalogue(*names), Ranking([], {}, None, 0), random.Random(0)
-    orders = [
-        _hour(ranking, catalogue, hour, chance.choices(names, k=24)) for hour in range(1, 200)
-    ]
+    catalogue, ranked, chance = _catalogue(*names), Ranked(tmp_path), random.Random(0)
+    orders = [ranked.hour(catalogue, hour, chance.choices(names, k=24)) for hour in range(1, 200)]
     assert len(set(map(tuple, orders[50:]))) == 1
+
+
+def _base(name):
+    return name.rpartition(b"/")[2]
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_rank_and_patterns_follow_content_that_is_moved_and_loses_its_dates(tmp_path, restarts):
+    bases = [b"new", b"old", b"played", b"given", b"preferred", b"whole"]
+    options = {"whole": [b"a/whole"], "prefer": [b"a/pre*"], "given": {b"a/given": 100}}
+    ranked, before = (
+        Ranked(tmp_path, **options),
+        _catalogue(*(b"a/" + x for x in bases), content=_base),
+    )
+    ranked.hour(before, 1, [b"a/played"] * 9)
+    order = list(map(_base, ranked.hour(before, 2)))
+    assert order == [b"whole", b"preferred", b"given", b"played", b"new", b"old"]
+    ranked.plays.save()
+    ranked = Ranked(tmp_path, **options) if restarts else ranked
+    after = _catalogue(*(b"z/" + x for x in reversed(bases)), content=_base)
+    assert list(map(_base, ranked.files(after))) == order
+    assert list(map(_base, ranked.hour(after, 3))) == order
+    assert ranked.plays.counts_by_name() == {b"z/played": pytest.approx(9, abs=0.1)}
+
+
+def test_counts_go_with_swapped_content_and_stay_with_an_edited_name(tmp_path):
+    ranked = Ranked(tmp_path)
+    ranked.hour(_catalogue(b"a", b"b"), 0, [b"a"] * 5)
+    ranked.files(_catalogue(b"a", b"b", content={b"a": b"b", b"b": b"a"}.get))
+    assert ranked.plays.counts_by_name() == {b"b": 5}
+    ranked.files(_catalogue(b"a", b"b", content={b"a": b"b", b"b": b"edited"}.get))
+    assert ranked.plays.counts_by_name() == {b"b": 5}
+
+
+def test_half_a_copy_ranks_last_and_then_takes_the_place_of_its_original(tmp_path):
+    def stream(folder):
+        return [folder + b"/index.m3u8", folder + b"/0.ts", folder + b"/1.ts"]
+
+    ranked, old, new = Ranked(tmp_path), stream(b"old"), stream(b"new")
+    assert ranked.files(_catalogue(b"x", *old, b"y", content=_base)) == [b"x", *old, b"y"]
+    copying = _catalogue(new[1], b"x", *old, b"y", content=_base, settling=new[::2])
+    assert ranked.files(copying) == [b"x", *old, b"y", new[1]]
+    assert ranked.files(_catalogue(*new, b"x", b"y", content=_base)) == [b"x", *new, b"y"]
+
+
+def test_a_rendition_that_nobody_plays_comes_after_all_that_is_played(tmp_path):
+    low, high = ([b"t/%s/%d.ts" % (x, n) for n in range(3)] for x in (b"360p", b"720p"))
+    catalogue, ranked = (
+        _catalogue(b"unplayed", b"film", b"t/master.m3u8", *low, *high),
+        Ranked(tmp_path),
+    )
+    ranked.plays.add_rendition(content_key(catalogue.files[x].ids for x in high), Moment(1, 0))
+    ranked.hour(catalogue, 1, [b"t/master.m3u8"] * 20 + [b"film"] * 5)
+    assert ranked.hour(catalogue, 2) == [b"t/master.m3u8", *high, b"film", *low, b"unplayed"]
+    assert Ranked(tmp_path, whole=[low[0]]).files(catalogue)[:7] == [b"t/master.m3u8", *low, *high]
 
 
 def _promote_step_by_step(strengths, bars):
@@ -80,30 +120,3 @@ def test_a_large_batch_passes_an_older_one_whole():
     old, new = range(30_000), range(30_000, 60_000)
     order = promote([3] * len(old) + [20] * len(new), [6.5] * len(old) + [32] * len(new))
     assert order == [*new, *old]
-
-
-@given(st.lists(st.one_of(st.integers(0, 30), st.none()), max_size=200))
-def test_the_sums_follow_the_counts(steps):
-    names = [b"%d" % number for number in range(25)]
-    catalogue, ranking, hour = _catalogue(*names), Ranking([], {}, None, 0), 0
-    for step in steps:
-        record, changes = ranking.to_record(), ranking.record_changes
-        if step is None:
-            ranking.review(catalogue, (hour := hour + 200) * REVIEW_SECONDS)
-        else:
-            ranking.count(b"%d" % step)
-        assert ranking.record_changes > changes or ranking.to_record() == record
-    assert abs(ranking.total - sum(ranking.counts.values())) < 1e-6
-    highest = sorted(ranking.counts.values(), reverse=True)[:10]
-    assert [count for _, count in ranking.most_requested()] == highest
-
-
-def test_a_request_that_comes_during_a_review_is_counted(monkeypatch):
-    def promote_while_a_request_comes(*arguments):
-        ranking.count(b"film")
-        return promote(*arguments)
-
-    ranking = Ranking([], {}, None, 0)
-    monkeypatch.setattr(ranking_module, "promote", promote_while_a_request_comes)
-    ranking.review(_catalogue(b"film"), REVIEW_SECONDS)
-    assert ranking.counts == {b"film": 1}

@@ -1,47 +1,44 @@
 """The ranked list in three tiers, the line between them, and what clients are told of both."""
 
 import json
-import random
 from fractions import Fraction
-from types import SimpleNamespace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from cachesrv.library.catalogue import Catalogue, FileEntry
 from cachesrv.monitor.terminal import render
 from cachesrv.placement.holdings import Holdings
 from cachesrv.placement.tiers import Tiers
 from cachesrv.planning.options import SchemeOptions
-from cachesrv.setup.settings import Settings
+from cachesrv.setup.settings import Settings, parse_patterns
 from cachesrv.setup.stored_plan import StoredPlan
 from codedcache import choose_plan
 from codedcache.lists.ranked import state_held
 from codedcache.wire import messages as m
 from peers import embedded, expect, invite_of, member
+from ranked import Ranked, catalogue_of
 from rig import KIB, MIB, until
 
 SEGMENT = 2 * MIB
 CLIPS = {b"clip-%03d.mp4" % number: 12 * MIB for number in range(120)}
 
 
-def catalogue_of(sizes, segment_bytes=SEGMENT):
-    def ids(name, size):
-        return random.Random(name).randbytes(32 * -(-size // segment_bytes))
-
-    files = {n: FileEntry(SimpleNamespace(size=size), ids(n, size)) for n, size in sizes.items()}
-    return Catalogue(files, set(), segment_bytes)
-
-
 def tiers_of(clients=16, record=None, given=None, **settings):
     stored = StoredPlan(
         choose_plan(clients, Fraction(1, 4)), SEGMENT, SchemeOptions(clients, "1/4")
     )
-    return Tiers(stored, Settings(**settings), given or {}, json.loads(json.dumps(record)))
+    tiers = Tiers(stored, Settings(**settings), given or {}, json.loads(json.dumps(record)))
+    tiers.order_options = {"whole": parse_patterns(Settings(**settings).whole), "given": given}
+    return tiers
 
 
-def rank(tiers, sizes, counts=None, review=False):
-    return tiers.rank(catalogue_of(sizes), list(sizes), counts or {}, 0, review)
+def rank(tiers, sizes, counts=None, review=False, segment_bytes=SEGMENT):
+    """With a record of plays that is never saved."""
+    ranked = Ranked(Path("nowhere"), **tiers.order_options)
+    lineup = ranked.order.line_up(catalogue := catalogue_of(sizes, segment_bytes))
+    ranked.plays.counts = {lineup.numbers[name]: x for name, x in (counts or {}).items()}
+    return tiers.rank(catalogue, lineup, ranked.plays, review)
 
 
 def positions(ranked, name):
@@ -83,7 +80,7 @@ def test_the_order_of_the_list():
 
 def test_with_smaller_segments_an_opening_has_more_of_them():
     sizes = CLIPS | {b"film.mkv": 61 * MIB, b"a.vtt": 9000}
-    ranked = tiers_of(viewers=10).rank(catalogue_of(sizes, MIB), list(sizes), {}, 0, False)
+    ranked = rank(tiers_of(viewers=10), sizes, segment_bytes=MIB)
     film = positions(ranked, b"film.mkv")
     assert [*film[:2], *film[-2:], *positions(ranked, b"a.vtt")] == list(range(5))
     assert positions(ranked, b"clip-000.mp4") == list(range(5, 17))
@@ -180,3 +177,10 @@ async def test_a_box_is_told_what_to_hold_whole_and_says_what_it_has(rig):
         box.send(wholes._replace(whole=True))
         await until(lambda: server.status()["clients"][1]["placed"] == 1)
         box.close()
+
+
+def test_a_stream_has_its_playlist_and_its_opening_whole_but_not_its_small_pieces():
+    pieces = {b"z/index%d.ts" % number: 200_000 for number in range(200)}
+    ranked = rank(tiers_of(viewers=10), CLIPS | {b"z/index.m3u8": 900} | pieces)
+    is_whole = [positions(ranked, x)[0] < ranked.whole_length for x in (b"z/index.m3u8", *pieces)]
+    assert is_whole == [True] * 12 + [False] * 189

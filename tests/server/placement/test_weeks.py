@@ -6,8 +6,8 @@ from benchmarks.weeks import simulate
 
 
 @pytest.mark.parametrize(("seed", "exponent"), [(0, 1.0), (1, 1.2)])
-def test_a_fleet_learns_its_demand_and_follows_a_change(seed, exponent):
-    weeks = simulate(seed, files=120, exponent=exponent, weeks=8)
+def test_a_fleet_learns_its_demand_and_follows_a_change(tmp_path, seed, exponent):
+    weeks = simulate(tmp_path, seed, files=120, exponent=exponent, weeks=8)
     loads = [week.load for week in weeks]
     assert loads[0] > loads[3] + 0.1  # It starts ignorant.
     assert loads[4] > 1.15  # The shuffle does hurt.

@@ -2,15 +2,17 @@ import pytest
 
 from cachesrv.planning.popularity import read_popularity
 from codedcache.errors import UsageError
+from codedcache.titles.find import find_titles
 
 CAFE = "films/café.mp4".encode()
+NAMES = [b"a", b"b", b"c d/index.html", b"c d/x.js", CAFE, b"t/0.ts", b"t/index.m3u8"]
 
 
 @pytest.fixture
 def read(tmp_path):
     def read(text):
         (tmp_path / "counts.csv").write_text(text)
-        return read_popularity(tmp_path / "counts.csv", [b"a", b"b", CAFE])
+        return read_popularity(tmp_path / "counts.csv", NAMES, find_titles(NAMES))
 
     return read
 
@@ -76,4 +78,24 @@ def test_errors_name_the_file_and_the_cause(read, text, message):
 
 def test_a_missing_file(tmp_path):
     with pytest.raises(UsageError, match="Cannot read"):
-        read_popularity(tmp_path / "none.csv", [b"a"])
+        read_popularity(tmp_path / "none.csv", [b"a"], find_titles([]))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "     30 /files/c%20d/\n     28 /files/c%20d/x.js\n  7 /files/t/0.ts?x=1\n 90 /favicon.ico",
+        '30 "GET /library/files/c%20d/index.html HTTP/1.1"\n7 http://box.lan/files/t/index.m3u8',
+        "# ----\n# Pages and screens\n# 20260101-20260131\n\n"
+        "Page path and screen class,Views,Active users,Views per active user\n"
+        "/c d/,30,2,15\n/t/index.m3u8,7,7,1\n",
+        "Page,Users\n/c%20d/index.html,30\n/t/0.ts,7",
+    ],
+)
+def test_logs_and_analytics_count_whole_titles(read, text):
+    assert read(text) == {b"c d": 30, b"t/index.m3u8": 7}
+
+
+def test_two_columns_that_could_be_the_count_are_refused(read):
+    with pytest.raises(UsageError, match="could be 'views' or 'downloads'"):
+        read("name,views,downloads\na,1,2")

@@ -1,7 +1,7 @@
 """The page's data under `/api/`. docs/watching.md defines every field."""
 
 import asyncio
-from collections.abc import Collection
+from collections.abc import Sequence
 from contextlib import aclosing
 from functools import partial
 from typing import Any
@@ -11,13 +11,17 @@ from aiohttp.web import BaseRequest, Response
 
 from cacheclient.gateway.http.companions import MAX_SUBTITLE_BYTES, find_companions
 from cacheclient.gateway.http.responses import is_possible_name, not_found
+from cacheclient.gateway.http.spellings import find_file, other_folder
 from cacheclient.gateway.media.containers import media_tracks
 from cacheclient.gateway.media.content_types import content_type
 from cacheclient.gateway.media.webvtt import to_webvtt
 from cacheclient.gateway.source import Source
+from codedcache.collation import sort_key
 from codedcache.names import as_bytes, as_text
 from codedcache.system import web
-from codedcache.titles.subtitle_names import is_subtitles
+from codedcache.titles.films import is_subtitles
+from codedcache.titles.find import START_PAGES, TitleKind
+from codedcache.titles.streams import is_manifest, may_be_in_stream
 from codedcache.units import format_size, printable
 from codedcache.wire.messages import File, Item
 
@@ -36,10 +40,13 @@ async def respond(source: Source, request: BaseRequest, course_port: int | None)
         return web.as_json(source.state())
     if route == "list":
         return await _list(source, fields, course_port)
+    if route == "held":
+        counts = await source.held_in_subfolders(as_bytes(fields.get("folder", "")))
+        return web.as_json({"folders": {quote(name): count for name, count in counts.items()}})
     if route not in ("file", "tracks", "subtitles"):
         return web.text(404, "There is nothing at this address.")
     name = as_bytes(fields.get("path", ""))
-    if not (name and is_possible_name(name) and (file := await source.file(name))):
+    if not (name and is_possible_name(name) and (file := await find_file(source, name))):
         return not_found(name)
     if route == "file":
         return await _file(source, file)
@@ -58,9 +65,12 @@ async def _list(source: Source, fields: dict[str, str], course_port: int | None)
     if not is_possible_name(folder):
         return not_found(folder)
     listing = await source.browse(folder, query, int(start), PAGE_ITEMS)
+    if not listing.exists and (true_name := await other_folder(source, folder)):
+        folder, listing = true_name, await source.browse(true_name, query, int(start), PAGE_ITEMS)
     if not listing.exists:
         return not_found(folder)
-    held = await source.held(item.name for item in listing.items if not item.folder)
+    streams = [] if query else await _streams_in(source, folder, listing.items)
+    described = await _described(source, [*listing.items, *streams])
     return web.as_json(
         {
             "folder": printable(as_text(folder)),
@@ -69,23 +79,34 @@ async def _list(source: Source, fields: dict[str, str], course_port: int | None)
             "files": listing.files,
             "size": listing.size,
             "course_port": course_port,
-            "items": [_described(item, held) for item in listing.items],
+            "items": described[: len(listing.items)],
+            "streams": described[len(listing.items) :],
         }
     )
 
 
+async def _streams_in(source: Source, folder: bytes, items: Sequence[Item]) -> list[Item]:
+    """The main manifests in the folder, which would otherwise be lost among their pieces."""
+    if not (first := next((x for x in items if not x.folder and may_be_in_stream(x.name)), None)):
+        return []
+    titles = (await source.titles_around(first.name)).grouped.values()
+    names = [x.name for x in titles if x.kind is TitleKind.STREAM]
+    own = sorted((name for name in names if name.rpartition(b"/")[0] == folder), key=sort_key)
+    files = await source.files(own[:PAGE_ITEMS])
+    return [_item(files[name]) for name in own if name in files]
+
+
 async def _file(source: Source, file: File) -> Response:
     subtitles, following = await find_companions(source, file.name)
-    held = await source.held([file.name, following.name] if following else [file.name])
+    own, *others = await _described(source, [_item(file), *filter(None, [following])])
     companions = {
-        "next": _described(following, held) if following else None,
+        "next": others[0] if others else None,
         "subtitles": [
             {"path": quote(name), "language": language, "note": printable(note)}
             for name, language, note in subtitles
         ],
     }
-    item = Item(file.name, file.size, file.mtime_ns, False, 0)
-    return web.as_json(_described(item, held) | companions)
+    return web.as_json(own | companions)
 
 
 async def _subtitles(source: Source, file: File, language: str) -> Response:
@@ -105,14 +126,32 @@ async def _read(source: Source, file: File, start: int, stop: int) -> bytes:
         return b"".join([chunk async for chunk in chunks])
 
 
-def _described(item: Item, held: Collection[bytes]) -> dict[str, Any]:
+def _item(file: File) -> Item:
+    return Item(file.name, file.size, file.mtime_ns, False, 0)
+
+
+async def _described(source: Source, items: Sequence[Item]) -> list[dict[str, Any]]:
     """`name` is for people, and `path` keeps every byte for addresses."""
-    fields = {"name": printable(as_text(item.name)), "path": quote(item.name), "size": item.size}
-    if item.folder:
-        return fields | {"type": "folder", "files": item.files}
-    modified = item.mtime_ns // 10**9
-    return fields | {
-        "type": content_type(item.name),
-        "modified": modified,
-        "held": item.name in held,
-    }
+    held = await source.held(item.name for item in items if not item.folder)
+    described = []
+    for name, size, mtime_ns, is_folder, files in items:
+        fields = {"name": printable(as_text(name)), "path": quote(name), "size": size}
+        if is_folder:
+            fields |= {"type": "folder", "files": files}
+        else:
+            fields |= {"type": content_type(name), "modified": mtime_ns // 10**9}
+            fields |= {"held": name in held}
+            fields |= {"title": title} if (title := await _title(source, name)) else {}
+        described.append(fields)
+    return described
+
+
+async def _title(source: Source, name: bytes) -> dict[str, Any] | None:
+    """For a manifest or a start page, how much of its stream or course is stored here."""
+    if not is_manifest(name) and name.rpartition(b"/")[2] not in START_PAGES:
+        return None
+    title = (await source.titles_around(name)).of(name)
+    if title.kind is TitleKind.FILE:
+        return None
+    size, held_size = await source.held_bytes(title.all_files)
+    return {"path": quote(title.name), "size": size, "held_size": held_size}

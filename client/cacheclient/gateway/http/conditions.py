@@ -1,6 +1,7 @@
 """Which bytes of a file a request means, by its Range and its conditions (RFC 9110, 13 and 14)."""
 
 import re
+from collections.abc import Sequence
 from email.utils import formatdate, mktime_tz, parsedate_tz
 from typing import NamedTuple
 
@@ -12,7 +13,9 @@ from codedcache.wire.messages import File
 
 _TAG_BYTES = 16  # Enough that no two versions share a tag.
 _LATEST_DATE = 2**32 - 1  # In the year 2106. Some programs can't read a later one.
-_RANGE = re.compile(r"bytes=\s*([0-9]{0,30})-([0-9]{0,30})", re.IGNORECASE)
+_RANGE = re.compile(r"\s*([0-9]{0,30})-([0-9]{0,30})\s*")
+MAX_RANGES = 200
+"""In one request, as in Apache. zsync asks for 20 at a time."""
 
 
 class Validators(NamedTuple):
@@ -36,14 +39,13 @@ class Validators(NamedTuple):
 
 class Selection(NamedTuple):
     status: int
-    start: int = 0
-    stop: int = 0
+    ranges: Sequence[tuple[int, int]] = ()  # The start and the stop of each.
 
 
 def select(request: BaseRequest, version: Validators) -> Selection:
     """The status and the bytes of the answer. A Range means nothing to HEAD.
 
-    Several ranges, or a malformed one, get the whole file, as the standard allows.
+    Too many ranges, or a malformed one, get the whole file, as the standard allows.
     """
     unmodified_since = _date(request, "If-Unmodified-Since")
     modified_since = _date(request, "If-Modified-Since")
@@ -58,10 +60,11 @@ def select(request: BaseRequest, version: Validators) -> Selection:
     elif version.true_date and version.modified == modified_since:
         # As in nginx, only the very date counts: a changed file may have been given an older one.
         return Selection(304)
-    match = _RANGE.fullmatch(request.headers.get("Range", ""))
-    if match and request.method == "GET" and _may_resume(request, version):
-        return _range(match[1], match[2], version.size)
-    return Selection(200, 0, version.size)
+    if request.method == "GET" and _may_resume(request, version):
+        ranges = _ranges(request.headers.get("Range", ""), version.size)
+        if ranges is not None:
+            return Selection(206, ranges) if ranges else Selection(416)
+    return Selection(200, [(0, version.size)])
 
 
 def _among(version: Validators, tags: tuple[ETag, ...]) -> bool:
@@ -84,12 +87,30 @@ def _may_resume(request: BaseRequest, version: Validators) -> bool:
     return version.true_date and version.modified == _date(request, "If-Range")
 
 
-def _range(first: str, last: str, size: int) -> Selection:
-    malformed = not (first or last) or (first and last and int(last) < int(first))
-    if malformed:
-        return Selection(200, 0, size)
-    if first:
-        start, stop = int(first), min(size, int(last) + 1) if last else size
-    else:
-        start, stop = max(0, size - int(last)), size
-    return Selection(206, start, stop) if start < stop else Selection(416)
+def _ranges(header: str, size: int) -> list[tuple[int, int]] | None:
+    """Those that lie in the file, or None to ignore the header."""
+    unit, _, listed = header.partition("=")
+    texts = [text for text in listed.split(",") if text.strip()]
+    if unit.lower() != "bytes" or not 0 < len(texts) <= MAX_RANGES:
+        return None
+    ranges = []
+    for text in texts:
+        first, last = match.groups() if (match := _RANGE.fullmatch(text)) else ("", "")
+        if not (first or last) or (first and last and int(last) < int(first)):
+            return None
+        if first:
+            ranges.append((int(first), min(size, int(last) + 1) if last else size))
+        else:
+            ranges.append((max(0, size - int(last)), size))
+    return _without_overlaps([(start, stop) for start, stop in ranges if start < stop])
+
+
+def _without_overlaps(ranges: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    """No request then gets more than the file. Without overlaps, the order that was asked stays."""
+    joined: list[tuple[int, int]] = []
+    for start, stop in sorted(ranges):
+        if joined and start < joined[-1][1]:
+            joined[-1] = joined[-1][0], max(stop, joined[-1][1])
+        else:
+            joined.append((start, stop))
+    return ranges if len(joined) == len(ranges) else joined

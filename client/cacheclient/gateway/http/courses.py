@@ -39,13 +39,13 @@ async def serve_courses(
         if "Service-Worker" in request.headers:  # It could make up pages that lack our headers.
             return web.text(403, "A course may not install a service worker.")
         if request.path == "/":
-            return web.text(302, "Courses are under /files/", {"Location": "/files/"})
+            return web.text(302, "Courses are under /files/", {"Location": "files/"})
         if not is_library_address(request):
             return web.text(404, "Courses are under /files/, so their links must be relative.")
         try:
             return await send_from_library(current_source(), request, as_course=True)
         except CodedCacheError as error:
-            return unavailable(error)
+            return unavailable(request, error, as_course=True)
 
     async with web.serve(
         respond,

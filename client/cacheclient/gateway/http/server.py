@@ -34,7 +34,7 @@ async def serve_gateway(
             if request.path.startswith("/api/"):
                 return await api.respond(current_source(), request, course_port)
         except CodedCacheError as error:
-            return unavailable(error)
+            return unavailable(request, error)
         return page.respond(request)
 
     async with web.serve(

@@ -2,7 +2,8 @@
 
 A browser plays the tracks that it can decode and keeps quiet about the rest, so only the file can
 tell a silent film from one whose sound is being left out. These are the containers that browsers
-open: MP4 with its relatives (MOV, 3GP), Matroska with WebM, and Ogg.
+open: MP4 with its relatives (MOV, 3GP), Matroska with WebM, and Ogg. The libraries for them need a
+file that can block, while each read here may have to wait for the link.
 """
 
 import re
@@ -21,6 +22,8 @@ _MP4_FIRST_BOXES = (b"ftyp", b"moov", b"mdat", b"wide", b"free", b"skip")
 _MP4_KINDS = {b"vide": "video", b"soun": "audio"}
 _EBML_MAGIC = b"\x1a\x45\xdf\xa3"
 _SEGMENT, _TRACKS, _TRACK_ENTRY, _CODEC_ID = 0x18538067, 0x1654AE6B, 0xAE, 0x86
+_SEEK_HEAD, _SEEK, _SEEK_ID, _SEEK_POSITION = 0x114D9B74, 0x4DBB, 0x53AB, 0x53AC
+_CLUSTER = 0x1F43B675
 _MATROSKA_KINDS = {b"V_": "video", b"A_": "audio"}
 _OGG_CODECS = {
     b"\x80theora": ("video", "Theora"),
@@ -115,20 +118,42 @@ async def _matroska_tracks(read: ReadRange, file: _Extent) -> AsyncIterator[Medi
             file.stop, file.stop
         )
 
-    tracks = await first(await first(file, _SEGMENT), _TRACKS)
-    async for entry in _elements(read, tracks, _TRACK_ENTRY):
+    async def sought(seek_head: _Extent, element_id: int) -> _Extent | None:
+        async for seek in _elements(read, seek_head, _SEEK):
+            if await number(await first(seek, _SEEK_ID)) == element_id:
+                start = segment.start + await number(await first(seek, _SEEK_POSITION))
+                return await first(_Extent(start, min(start + 1, segment.stop)), element_id)
+        return None
+
+    async def number(extent: _Extent) -> int:
+        return int.from_bytes(await read(extent.start, min(extent.stop, extent.start + 8)))
+
+    # An editor that changes the tracks moves them behind the clusters, and notes that in an index.
+    segment = await first(file, _SEGMENT)
+    tracks = await anext(_elements(read, segment, _TRACKS, until=_CLUSTER), None)
+    seek_head = (
+        None if tracks else await anext(_elements(read, segment, _SEEK_HEAD, _CLUSTER), None)
+    )
+    for _ in range(2):  # The first index may only lead to a second.
+        if seek_head and not (tracks := await sought(seek_head, _TRACKS)):
+            seek_head = await sought(seek_head, _SEEK_HEAD)
+        else:
+            break
+    async for entry in _elements(read, tracks or _Extent(0, 0), _TRACK_ENTRY):
         start, stop = await first(entry, _CODEC_ID)
         codec_id = await read(start, min(stop, start + 32))
         if kind := _MATROSKA_KINDS.get(codec_id[:2]):
             yield MediaTrack(kind, _codec_name(codec_id.rstrip(b"\0")))
 
 
-async def _elements(read: ReadRange, within: _Extent, element_id: int) -> AsyncIterator[_Extent]:
+async def _elements(
+    read: ReadRange, within: _Extent, element_id: int, until: int | None = None
+) -> AsyncIterator[_Extent]:
     """An element starts with its id and its size. The leading zero bits of each give its length."""
     at = within.start
     while at < within.stop and (header := await read(at, at + 12)):
         id_bytes = 9 - header[0].bit_length()
-        if len(header) <= id_bytes:
+        if len(header) <= id_bytes or int.from_bytes(header[:id_bytes]) == until:
             return
         size_bytes = 9 - header[id_bytes].bit_length()
         size_mask = (1 << 7 * size_bytes) - 1

@@ -18,6 +18,7 @@ _VTT_MARKUP = re.compile(
 )
 _UNSUPPORTED_MARKUP = re.compile(r"</?font\b[^<>]{0,200}>|\{\\[^{}]{0,200}\}", re.IGNORECASE)
 _LINE_BREAK = re.compile(r"<br ?/?>", re.IGNORECASE)
+_REFERENCE = re.compile(r"&#?\w{1,32};", re.ASCII)
 _UNTIMED_MS = 2000
 """A cue that ends before it starts is shown for this long, which is enough to read a line."""
 
@@ -34,7 +35,8 @@ def _cues(text: str) -> Iterator[tuple[int, str]]:
     """Each cue's start in milliseconds, with the cue as it is to be written."""
     is_vtt = text.lstrip().startswith("WEBVTT")
     lines = text.split("\n")
-    timings = {at: match for at, line in enumerate(lines) if (match := _TIMING.match(line))}
+    matches = ((at, _TIMING.match(line)) for at, line in enumerate(lines))
+    timings = {at: match for at, match in matches if match and _is_timing(match, lines, at)}
     for at, next_at in pairwise([*timings, len(lines)]):
         body = lines[at + 1 : next_at]
         if next_at < len(lines) and body and body[-1].strip("\ufeff \t").isdigit():
@@ -51,6 +53,16 @@ def _cues(text: str) -> Iterator[tuple[int, str]]:
             yield start, " ".join([_time(start), "-->", _time(end), *settings]) + "\n" + words
 
 
+def _is_timing(match: re.Match[str], lines: list[str], at: int) -> bool:
+    """A sloppy one counts only where a cue can begin, since "10:30 -> 11:00" may be text."""
+    if match[2] and match[4]:
+        return True
+    before = [line.strip("\ufeff \t") for line in lines[max(0, at - 2) : at]]
+    if before and before[-1].isdigit():
+        before.pop()
+    return not before or not before[-1] or before[-1].startswith("WEBVTT")
+
+
 def _cue_text(text: str, is_vtt: bool) -> str:
     text = _LINE_BREAK.sub("\n", _UNSUPPORTED_MARKUP.sub("", text))
     parts = (_VTT_MARKUP if is_vtt else _SRT_MARKUP).split(text)
@@ -58,16 +70,16 @@ def _cue_text(text: str, is_vtt: bool) -> str:
         if is_vtt:  # Its ampersands already begin character references.
             parts[at] = parts[at].replace("<", "&lt;").replace(">", "&gt;")
         else:
-            parts[at] = html.escape(parts[at], quote=False)
+            parts[at] = html.escape(
+                _REFERENCE.sub(lambda x: html.unescape(x[0]), parts[at]), quote=False
+            )
     if not is_vtt:
         parts[1::2] = map(str.lower, parts[1::2])
     return "\n".join(filter(None, map(str.strip, "".join(parts).split("\n"))))
 
 
 def _milliseconds(clock: str, fraction: str | None) -> int:
-    if clock.startswith(
-        "-"
-    ):  # Shifting subtitles by hand can move the first ones before the start.
+    if clock.startswith("-"):  # Shifting subtitles by hand can move some before the start.
         return 0
     seconds = sum(int(part) * 60**place for place, part in enumerate(reversed(clock.split(":"))))
     return 1000 * seconds + int((fraction or "").ljust(3, "0")[:3])

@@ -10,8 +10,6 @@ _PAUSE_SECONDS = 0.1
 """A program that spends this long on one chunk has filled its buffer. Copying takes far less."""
 _AVERAGE_SECONDS = 8.0
 """The rate is averaged over at least this long, which evens out a player that reads in bursts."""
-_LONGEST_SECONDS = 4.0
-"""No chunk counts for longer, so that a paused film is not taken for a slow one."""
 _MOST_CHUNKS = 256
 """Chunks that take no time would otherwise pile up in the history."""
 
@@ -19,7 +17,9 @@ _MOST_CHUNKS = 256
 class ReadingPace:
     """Owns the recent chunks of one reader, with the time that its program spent on each."""
 
-    def __init__(self) -> None:
+    def __init__(self, longest_seconds: float) -> None:
+        """No chunk counts for longer than that."""
+        self._longest_seconds = longest_seconds
         self.buffer_bytes = 0  # What the program took in one burst before its first pause.
         self._has_paused = False
         self._chunks: deque[tuple[int, float]] = deque(maxlen=_MOST_CHUNKS)  # Bytes and seconds.
@@ -43,7 +43,7 @@ class ReadingPace:
 
     def seconds_on_chunk(self, now: float) -> float:
         """How long the program has had its current chunk, or 0 while it waits for one."""
-        return min(now - self._given_at, _LONGEST_SECONDS) if self._current_bytes else 0.0
+        return min(now - self._given_at, self._longest_seconds) if self._current_bytes else 0.0
 
     def seconds_drained(self, rate: float, now: float) -> float:
         """How much of its buffer a player has used up by waiting, if its film has that rate."""

@@ -6,9 +6,13 @@ gets what the deadlines leave of the link.
 """
 
 from collections.abc import Iterator
+from copy import copy, deepcopy
+from itertools import islice
 from typing import NamedTuple
 
+from cacheclient.catalogue.titles import Rendition
 from cacheclient.gateway.readahead.pace import ReadingPace
+from cacheclient.gateway.readahead.pieces import JoinedPieces
 from codedcache.segments import FileSegments, Segment
 from codedcache.wire.messages import MAX_READ_BYTES, File, Urgency
 
@@ -18,6 +22,14 @@ PAUSED_SECONDS = 20.0
 """A reader that takes nothing for this long wants nothing, until it reads again."""
 _FIRST_WINDOW_BYTES, _FIRST_SEGMENTS = 4 << 20, 2
 """The window starts at the larger of these, so a look at a file's start or index costs no more."""
+_PROBED = 2
+"""ffmpeg looks at this many pieces of every rendition. Until a reader has asked for more, its
+window is only what one round can bring."""
+_MOST_PIECES = 64
+"""In a window. Pieces of sound alone are tiny, and this many last two minutes or more."""
+_LONGEST_CHUNK_SECONDS, _LONGEST_PIECE_SECONDS = 4.0, 12.0
+"""Nothing counts as having taken longer, so that a paused film is not taken for a slow one. A
+player takes a whole piece at once, and those last up to ten seconds."""
 _GROWTH = 2
 """The window then grows by this many times the bytes that the reader has taken."""
 _SAFETY = 0.75
@@ -60,21 +72,30 @@ class Deadline(NamedTuple):
 
 
 class Reader:
-    """A program's position in a file, over one response or a run of adjoining ranges.
+    """A program's position in a file, over one response or a run of adjoining ranges or pieces.
 
     The gateway calls `ask` when the program is ready for more, and `give` when it gets that.
     """
 
     def __init__(
-        self, file: File, segment_bytes: int, start: int, stop: int, is_media: bool, now: float
+        self,
+        file: File,
+        segment_bytes: int,
+        start: int,
+        stop: int,
+        is_media: bool,
+        now: float,
+        pieces: JoinedPieces | None = None,
     ) -> None:
         self.file = file
         self.position = start
         self.stop = stop
-        self.reads_on = False  # It reads range after range, so it wants what lies past this one.
-        self.is_short = stop - start <= MAX_READ_BYTES  # It wants no whole segment for this range.
+        self.reads_on = bool(pieces)  # It reads range after range, so it wants what lies past.
+        self.is_short = not pieces and stop - start <= MAX_READ_BYTES  # It wants no whole segment.
+        self.has_successor = False  # Another reader has gone on from its stop.
         self.active_at = now  # When it last asked for a chunk or got one.
-        self._segments = FileSegments(file.size, file.ids, segment_bytes)
+        self._pieces, self._segment_bytes = pieces, segment_bytes
+        self._segments = pieces or FileSegments(file.size, file.ids, segment_bytes)
         self._start = start
         self._began_at = now  # When it got its first chunk.
         self._is_media = is_media
@@ -82,7 +103,21 @@ class Reader:
         self._segment_ends_at = 0
         self._is_waiting = True
         self._has_run_dry = False  # It has had to wait for a segment after its first.
-        self._pace = ReadingPace()
+        self._pace = ReadingPace(_LONGEST_PIECE_SECONDS if pieces else _LONGEST_CHUNK_SECONDS)
+
+    @classmethod
+    def of_piece(
+        cls,
+        rendition: Rendition,
+        number: int,
+        segment_bytes: int,
+        start: int,
+        stop: int,
+        now: float,
+    ) -> "Reader":
+        """For a range of one piece. Its positions are those in the whole rendition."""
+        pieces, offset = JoinedPieces(rendition, segment_bytes), rendition.offsets[number]
+        return cls(pieces.file, segment_bytes, offset + start, offset + stop, True, now, pieces)
 
     @property
     def is_done(self) -> bool:
@@ -93,6 +128,17 @@ class Reader:
         self.is_short &= stop - self.position <= MAX_READ_BYTES
         self.is_short &= stop - self._start <= _SHORT_RUN_BYTES
         self.stop, self.reads_on = stop, True
+
+    def successor(self, stop: int, now: float) -> "Reader | None":
+        """For a player that asks for the next piece before it has all of this one."""
+        if not self._pieces or self.has_successor or self.position == self._start:
+            return None
+        new = copy(self)
+        self.reads_on, self.has_successor, new._pace = False, True, deepcopy(self._pace)
+        new._pace.on_asked(now)
+        new._pace.on_given(self.stop - self.position, now)
+        new.position, new.stop, new.reads_on, new._is_missing = self.stop, stop, True, False
+        return new
 
     def ask(self, now: float) -> tuple[Segment, int, int]:
         """Returns the segment that is needed next, and from where to where in it."""
@@ -150,9 +196,15 @@ class Reader:
         if self.is_short or self.position >= stop:
             return
         grown = _GROWTH * (self.position - self._start)
-        for count, (begins, segment) in enumerate(self._segments.starting_at(self.position)):
+        pieces, most = self._pieces, WINDOW_BYTES
+        if pieces and pieces.number_at(self.stop - 1) < pieces.number_at(self._start) + _PROBED:
+            most = self._segment_bytes
+        segments = self._segments.starting_at(self.position)
+        for count, (begins, segment) in enumerate(
+            islice(segments, _MOST_PIECES if pieces else None)
+        ):
             first_window = max(_FIRST_WINDOW_BYTES, _FIRST_SEGMENTS * segment.size)
-            window = min(first_window + grown, WINDOW_BYTES)
+            window = min(first_window + grown, most)
             too_far = count >= _FIRST_SEGMENTS and begins + segment.size - self.position > window
             if begins >= stop or too_far:
                 return

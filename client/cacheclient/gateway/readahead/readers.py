@@ -53,7 +53,7 @@ class Readers:
         if reader := next((each for each in same_file if each.position == new.position), None):
             self._between_ranges.remove(reader)
             reader.resume(new.stop)
-        else:
+        elif not (reader := self._successor(new)):
             reader = new
             for each in same_file:  # This may be a seek, which withdraws their windows.
                 each.reads_on = False
@@ -62,7 +62,7 @@ class Readers:
 
     def close(self, reader: Reader) -> None:
         del self._open[reader]
-        if reader.is_done and reader.stop < reader.file.size:
+        if reader.is_done and reader.stop < reader.file.size and not reader.has_successor:
             self._between_ranges.append(reader)
 
     def active(self, now: float) -> list[Reader]:
@@ -106,6 +106,14 @@ class Readers:
         segments = {segment for window in windows for segment in window}
         # What memory can't hold would be fetched again and again, so then the disk takes it all.
         return segments if sum(each.size for each in segments) <= MEMORY_BYTES // 2 else set()
+
+    def _successor(self, new: Reader) -> Reader | None:
+        before = (
+            each for each in self._open if each.stop == new.position and each.file == new.file
+        )
+        return next(
+            filter(None, (each.successor(new.stop, new.active_at) for each in before)), None
+        )
 
     def _guess_rate(self, readers: list[Reader], now: float) -> float:
         for reader in readers:

@@ -12,7 +12,6 @@ from cacheclient.cache.wholes import WholeSegments
 from cacheclient.catalogue.local import LocalCatalogue, Unavailable
 from cacheclient.connection.connection import Connection, Retry
 from cacheclient.delivery.decoder import Decoded
-from cacheclient.gateway.plays import PlayCounter
 from cacheclient.gateway.readahead.fetcher import SegmentFetcher
 from cacheclient.gateway.readahead.reader import Reader
 from cacheclient.gateway.readahead.readers import Readers
@@ -20,7 +19,6 @@ from cacheclient.legacy.catalogue import follower_for
 from codedcache.scheduling.film_rates import is_news
 from codedcache.segments import Segment
 from codedcache.system.waiting import wait_until_set
-from codedcache.wire.levels import Since
 from codedcache.wire.messages import FilmRate
 
 _REFRESH_SECONDS = 0.5
@@ -56,7 +54,6 @@ class Supply:
         self._retry = retry
         self._buffer_bytes = buffer_bytes
         self._readers = Readers()
-        self._plays = PlayCounter()
         self._connection: Connection | None = None
         self._fetcher: SegmentFetcher | None = None
         self._server: str | None = None
@@ -136,10 +133,8 @@ class Supply:
             self._review_soon(_SEEK_SECONDS)
 
     def on_given(self, reader: Reader, size: int) -> None:
-        now = time.monotonic()
-        if reader.give(size, now):
+        if reader.give(size, time.monotonic()):
             self._review_soon()
-        self._plays.on_read(reader.file, size, now)
 
     def on_miss(self, reader: Reader) -> None:
         if reader.on_miss():
@@ -212,9 +207,6 @@ class Supply:
             if lacking:  # A reader may be waiting, and must soon learn of a dead link.
                 self._connection.channel.ping()
             self._fetcher.want(lacking, (reader.file for reader in self._readers.active(now)))
-            counts_plays = self._connection.welcome.level >= Since.PLAYS
-            for report in self._plays.take_reports() if counts_plays else ():
-                self._connection.send(report)
             is_in_fleet = bool(self._connection.welcome.idle_seconds)
             if is_in_fleet and is_news(rate := self._readers.highest_rate, self._told_rate):
                 self._told_rate = rate

@@ -68,6 +68,10 @@ class HoldingsHandler:
             disk=report.disk[:_LONGEST_STATE],
             cause=report.cause[: m.MAX_CAUSE_LENGTH],
             unfit_names=names,
+            pins=tuple(
+                m.PinReport(pattern[:MAX_NAME_BYTES], state[:_LONGEST_STATE])
+                for pattern, state in report.pins[: m.MAX_PIN_REPORTS]
+            ),
         )
         self._room.box_reports[self._client] = report
         if report.disk != (before.disk if before else m.DiskState.WORKING):

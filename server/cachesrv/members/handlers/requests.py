@@ -5,6 +5,7 @@ import time
 from functools import partial
 from math import inf
 
+from cachesrv.members.handlers.plays import PlaysHandler
 from cachesrv.members.room import Member, Room
 from codedcache.errors import ProtocolError
 from codedcache.lists.limits import MAX_CATALOGUE_SEGMENTS
@@ -25,14 +26,13 @@ _LARGEST_BUFFER = 1 << 31
 """No system gives a socket a larger buffer, so a larger size from a client is cut to this."""
 _LATEST_DEADLINE_SECONDS = 600
 """A later deadline is brought forward to this, so that every segment is sent some time."""
-_RECOUNT_SECONDS = 60 * 60
-"""A player opens its file again at every seek, so a file counts as requested once in this long."""
 
 
 class RequestHandler:
     """Owns the one request that a connection can have at a time, from Want until Finished."""
 
-    def __init__(self, room: Room, member: Member) -> None:
+    def __init__(self, room: Room, member: Member, plays: PlaysHandler) -> None:
+        self._plays = plays
         self._dispatcher = room.dispatcher
         self._ranked_library = room.ranked_library
         self._greeting = room.greeting
@@ -41,7 +41,6 @@ class RequestHandler:
         self._places_by_multicast = room.welcome(member.hello).multicast_placement
         self._can_decode_rounds = room.can_decode_rounds(member.hello)
         self._request: Request | None = None
-        self._counted_at: dict[bytes, float] = {}
 
     def on_progress(self, message: m.Message) -> None:
         if self._request:
@@ -128,7 +127,7 @@ class RequestHandler:
         if read.size > m.MAX_READ_BYTES:
             raise ProtocolError(f"A short read may have {m.MAX_READ_BYTES:,} bytes at most.")
         segment = self._ranked_library.catalogue.segment(read.id)
-        await self._dispatcher.send_excerpt(segment, read, self._channel)
+        await self._dispatcher.send_excerpt(self._client, segment, read, self._channel)
 
     def end(self, finished: m.Finished | None) -> None:
         """`finished` is None if the connection was lost."""
@@ -158,15 +157,8 @@ class RequestHandler:
         return time.monotonic() + min(milliseconds / 1000, _LATEST_DEADLINE_SECONDS)
 
     def _count(self, request: Request, name: bytes) -> None:
-        if request.kind is Kind.VIEW and request.level >= Since.PLAYS:  # It counts them itself.
-            return
-        now = time.monotonic()
-        if now - self._counted_at.get(name, -inf) > _RECOUNT_SECONDS:
-            self._counted_at[name] = now
-            if request.kind is Kind.VIEW:
-                self._ranked_library.count_plays(self._client, name)
-            else:
-                self._ranked_library.ranking.count(name)
+        if request.kind is Kind.FETCH or request.level < Since.PLAYS:  # Later boxes count alone.
+            self._plays.on_file_asked_for(name)
 
     def _segments(self, ids: bytes) -> list[Segment]:
         """Those of the segments that the library has."""

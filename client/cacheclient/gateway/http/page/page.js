@@ -1,16 +1,16 @@
 // Browsing and searching. The page holds only one page of rows, so the size of the library does
 // not matter.
 
-import { $, counted, getJson, isWebPage, say, size } from "./common.js";
+import { $, NOT_HERE, counted, getJson, isOffline, isWebPage, say, size } from "./common.js";
 import { link, place } from "./place.js";
-import { followAddress, onReport, playingPath, stop, whenSaved } from "./player.js";
-import { markRows, row, rows } from "./rows.js";
+import { followAddress, onReport, playingPath, reveal, stop, whenSaved } from "./player.js";
+import { markFolders, markRows, row, rows } from "./rows.js";
 import { followState } from "./state.js";
 
 const TYPING_MS = 150; // A pause this long in typing starts a search.
 
 let loading = new AbortController();
-let failed = false;
+let failed = null; // The error of the last listing.
 let typing = 0;
 let lastFolder = null;
 let listed = null; // The address of the listing that is shown or on its way.
@@ -23,23 +23,25 @@ async function load({ isRefresh = false } = {}) {
   const { signal } = (loading = new AbortController());
   const here = place();
   const fields = new URLSearchParams({ q: here.q, start: here.start });
-  failed = false;
+  failed = null;
   listed = listingAddress(here);
   if (!isRefresh) $("browser").ariaBusy = "true";
   try {
-    const listing = await getJson(`/api/list?folder=${here.folder}&${fields}`, signal);
+    const listing = await getJson(`api/list?folder=${here.folder}&${fields}`, signal);
     const focused = rows().indexOf(document.activeElement);
     showHeading(here, listing.folder);
     showListing(here, listing);
     if (isRefresh) rows()[focused]?.focus({ preventScroll: true });
     else moveFocus(here);
+    if (isOffline()) markFolders(here.folder, signal).catch(() => {});
   } catch (error) {
     if (signal.aborted) return;
-    failed = true;
+    failed = error;
     showHeading(here, "");
     showRows([], error.message);
     say($("summary"), "");
-    $("pages").hidden = $("no-scripts").hidden = true;
+    $("pages").hidden = $("no-scripts").hidden = $("wider").hidden = true;
+    $("streams").replaceChildren();
   }
   $("browser").ariaBusy = null;
 }
@@ -57,13 +59,18 @@ function showHeading(here, folder) {
   say($("heading"), title);
   document.title = `${title} · codedcache`;
   $("search").placeholder = folder ? `Search in ${names.at(-1)}` : "Search the library";
-  $("plain").href = `/files/${here.folder}${here.folder && "/"}`;
+  $("plain").href = `files/${here.folder}${here.folder && "/"}`;
 }
 
-function showListing(here, { items, total, files, size: bytes, most, course_port: coursePort }) {
+function showListing(here, listing) {
+  const { items, streams, total, files, size: bytes, most, course_port: coursePort } = listing;
   const whole = `${counted(files, "file")} · ${size(bytes)}`;
   say($("summary"), here.q ? counted(total, "file") : whole);
-  let empty = here.q ? "No file's name has those words." : "This folder is empty.";
+  const where = here.folder ? " in this folder" : "";
+  let empty = here.q ? `No file's name${where} has those words.` : "This folder is empty.";
+  $("wider").hidden = !here.q || !here.folder;
+  $("wider").firstElementChild.href = link({ folder: "", q: here.q });
+  $("streams").replaceChildren(...streams.map((item) => row(item, here, coursePort)));
   if (total) empty = "The list ends before this page.";
   showRows(items.map((item) => row(item, here, coursePort)), empty);
   markRows(playingPath());
@@ -137,7 +144,8 @@ function press({ key, target }) {
 
 function arrive() {
   clearTimeout(typing);
-  const playedRow = document.querySelector("#items [aria-current]");
+  $("notice").hidden = true;
+  const playedRow = document.querySelector("#browser [aria-current]");
   followAddress();
   markRows(playingPath());
   $("search").value = place().q;
@@ -159,6 +167,17 @@ function keepPlaying(event) {
   location.hash = link({ ...place(href), play });
 }
 
+// A browser would fail in silence, or leave the page for an error.
+function refuseWhatIsNotHere(event) {
+  const anchor = event.target.closest("a[download], a[target]");
+  const { isHere } = anchor?.closest("[data-is-here]")?.dataset ?? {};
+  if (!isOffline() || isHere !== "false") return;
+  event.preventDefault();
+  const name = anchor.closest("li, #player").querySelector(".name, h2").textContent;
+  say($("notice"), `“${name}” ${NOT_HERE} Try again when the link is back.`);
+  $("notice").hidden = false;
+}
+
 $("search").oninput = () => {
   clearTimeout(typing);
   typing = setTimeout(search, TYPING_MS);
@@ -167,13 +186,17 @@ addEventListener("keydown", (event) => {
   if (!event.altKey && !event.ctrlKey && !event.metaKey && press(event)) event.preventDefault();
 });
 addEventListener("click", keepPlaying);
+addEventListener("click", refuseWhatIsNotHere);
+addEventListener("click", (event) => event.target.closest("[aria-current]") && reveal());
+$("notice").onclick = () => ($("notice").hidden = true);
 addEventListener("popstate", arrive);
 addEventListener("storage", () => markRows(playingPath()));
 window.opener = null; // A course that has opened this page may not steer it afterwards.
 whenSaved(() => markRows(playingPath()));
 arrive();
 followState(playingPath, (report) => {
-  const isOutdated = (failed && report.connected) || report.hasReturned || report.hasLeft;
-  if (isOutdated) load({ isRefresh: true });
+  const mayWork = failed?.isNoAnswer ? report.answers : failed && report.connected;
+  if (mayWork || report.hasReturned || report.hasLeft) load({ isRefresh: true });
+  if (report.connected) $("notice").hidden = true;
   onReport(report);
 });

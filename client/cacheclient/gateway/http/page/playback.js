@@ -1,18 +1,26 @@
 // One file in the player, from its start until it is closed.
 
-import { address, baseName, kind } from "./common.js";
-import { cannotPlay, playsInPart, tracksOf, undecodedKinds, whyUnreadable } from "./faults.js";
+import { address, baseName, isStream, kind } from "./common.js";
+import {
+  needsAnotherPlayer, playsInPart, tracksOf, undecodedKinds, whyNotPlaying, whyUnreadable,
+} from "./faults.js";
 import { addSubtitles, failedSubtitles, reloadSubtitles } from "./subtitles.js";
 
 // After an outage, a player that has no data at this many reports in a row is started again,
 // since a connection that died in silence gives no error. Reports are two seconds apart.
 const STALLED_REPORTS = 5;
+// A seek to within this many seconds of the end may truly end the film.
+const LAST_SECONDS = 2;
+const STOPPED_ARRIVING = "The file stopped arriving.";
 
 // Owns the video, audio or image element, and keeps its position and its fault across outages.
 // player.js makes one for each file, and passes on every report of the client's state.
 export class Playback {
   fault = ""; // Why nothing plays, in words.
   isInterrupted = false; // Whether the fault may pass, so that the file is tried again.
+  hasMoved = false; // Whether it has played, or somebody has moved its slider.
+  #seekingTo = null; // Until it has played on from there.
+  #duration = 0; // As the file first gave it.
   #wantsToPlay = true;
   #sawOutage = false; // Since the file was last loaded.
   #stalledReports = 0;
@@ -33,7 +41,11 @@ export class Playback {
         if (!media.error) Object.assign(this, { fault: "", isInterrupted: false });
         this.onChange();
       };
-      media.onloadedmetadata = () => this.seek(this.seconds);
+      media.onloadedmetadata = () => {
+        this.#duration = media.duration;
+        this.seek(this.seconds);
+      };
+      media.onseeking = () => (this.#seekingTo = media.currentTime);
       media.onpause = () => {
         if (!media.error && media.readyState) this.#wantsToPlay = false;
         this.#onProgress();
@@ -44,7 +56,8 @@ export class Playback {
       addSubtitles(media, item.subtitles);
       for (const track of media.children) track.onerror = track.onload = onChange;
     }
-    this.load();
+    if (isStream(item) && !media.canPlayType(item.type)) this.fault = needsAnotherPlayer(item);
+    else this.load();
   }
 
   // What is missing from a video that does play, in words.
@@ -61,15 +74,18 @@ export class Playback {
     Object.assign(this, { fault: "", isInterrupted: false });
     this.#sawOutage = false;
     this.#stalledReports = 0;
+    this.#seekingTo = null;
     media.defaultPlaybackRate = media.playbackRate;
     media.autoplay = this.#wantsToPlay;
     media.src = address(this.item);
     if (kind(this.item) === "video") reloadSubtitles(media);
   }
 
+  // A time past the end, as when a film was replaced by a shorter one, means its start.
   seek(seconds) {
-    this.seconds = seconds;
     const { media } = this;
+    if (seconds >= media.duration) seconds = 0;
+    this.seconds = seconds;
     if (media.readyState && seconds !== media.currentTime) media.currentTime = seconds;
   }
 
@@ -85,6 +101,7 @@ export class Playback {
   // A browser may wait for a long time before it reports an error, so a stall is looked into too.
   async onReport({ connected, hasReturned }) {
     const { media } = this;
+    if (!media.src) return;
     if (hasReturned && kind(this.item) === "video") reloadSubtitles(media);
     this.#sawOutage ||= !connected;
     const isStalled = this.#sawOutage && this.#wantsToPlay && media.readyState < 3 && !media.error;
@@ -103,10 +120,24 @@ export class Playback {
 
   #onProgress() {
     const { media } = this;
-    if (media.readyState) this.seconds = media.currentTime;
+    if (this.#hasEndedTooSoon()) {
+      Object.assign(this, { fault: STOPPED_ARRIVING, isInterrupted: true });
+      this.seconds = this.#seekingTo;
+      this.#wantsToPlay = true;
+    } else if (media.readyState) {
+      this.hasMoved ||= media.played.length > 0 || Math.abs(media.currentTime - this.seconds) > 1;
+      this.seconds = media.currentTime;
+      if (!media.seeking && this.seconds > this.#seekingTo + 1) this.#seekingTo = null;
+    }
     const isLoadedVideo = kind(this.item) === "video" && media.readyState;
     if (isLoadedVideo && !this.#tracks && undecodedKinds(media).length) this.#askForTracks();
     this.onChange();
+  }
+
+  // Chromium takes a response that is broken off during a seek for the end of the film.
+  #hasEndedTooSoon() {
+    const { ended } = this.media;
+    return ended && this.#seekingTo !== null && this.#seekingTo < this.#duration - LAST_SECONDS;
   }
 
   async #askForTracks() {
@@ -119,10 +150,11 @@ export class Playback {
   async #explain() {
     const { error } = this.media;
     const cause = await whyUnreadable(this.item);
-    if (error !== this.media.error) return;
     const brokeOff = error?.code === MediaError.MEDIA_ERR_NETWORK;
+    const words = cause ?? (brokeOff ? STOPPED_ARRIVING : await whyNotPlaying(this.item));
+    if (error !== this.media.error) return;
     this.isInterrupted = Boolean(cause) || brokeOff;
-    this.fault = cause ?? (brokeOff ? "The file stopped arriving." : cannotPlay(this.item));
+    this.fault = words;
     this.onChange();
   }
 }

@@ -1,6 +1,6 @@
 // The connection and the cache, as the client reports them.
 
-import { $, counted, getJson, say, size } from "./common.js";
+import { $, counted, getJson, isOffline, say, size } from "./common.js";
 
 const POLL_MS = 2000;
 const PATIENCE_MS = 10000; // A client that is silent for this long is shown as gone.
@@ -10,16 +10,16 @@ let wasConnected = null;
 // Calls `onReport` after each look at the client. A hidden tab looks only while `isPlaying()`.
 export async function followState(isPlaying, onReport) {
   if (!document.hidden || isPlaying()) {
-    const state = await getJson("/api/state", AbortSignal.timeout(PATIENCE_MS)).catch((error) =>
+    const state = await getJson("api/state", AbortSignal.timeout(PATIENCE_MS)).catch((error) =>
       showConnection("Stopped", error.message),
     );
     if (state) show(state);
     const connected = Boolean(state?.connected);
     const hasReturned = connected && wasConnected === false;
-    const hasLeft = Boolean(state && !connected && wasConnected);
+    const hasLeft = Boolean(state) && !connected && !isOffline();
     wasConnected = connected;
     document.body.classList.toggle("offline", Boolean(state) && !connected);
-    onReport({ connected, hasReturned, hasLeft });
+    onReport({ answers: Boolean(state), connected, hasReturned, hasLeft });
   }
   setTimeout(followState, POLL_MS, isPlaying, onReport);
 }

@@ -10,7 +10,7 @@ export function addSubtitles(video, subtitles) {
       kind: "subtitles",
       label: earlier ? `${labels[at]} ${earlier + 1}` : labels[at],
       srclang: language,
-      src: `/api/subtitles?path=${path}&language=${encodeURIComponent(language)}`,
+      src: `api/subtitles?path=${path}&language=${encodeURIComponent(language)}`,
     });
   });
   video.append(...tracks);

@@ -1,0 +1,1 @@
+"""The one record of what was played, by site, title and day."""
