@@ -85,6 +85,7 @@ class Player:
     plays_out: bool = True  # False ends it at the file's last byte, after which it can't stall.
     pieces: Sequence[str] = ()  # If `path` is a playlist, the equally long pieces beside it.
     played: list[Playback] = field(default_factory=list)
+    received_bytes: int = 0
 
     @property
     def stalls(self) -> list[float]:
@@ -124,6 +125,7 @@ class Player:
             while True:
                 if data != original.read(len(data)):
                     raise BenchError(f"{self.path} arrived with the wrong content.")
+                self.received_bytes += len(data)
                 playback.receive(len(data) / self.bytes_per_second, time.monotonic())
                 if not original.peek(1):
                     playback.receive(playback.length, time.monotonic())  # Nothing more is missing.
@@ -150,6 +152,7 @@ class Player:
                 data += more
             if data != original:
                 raise BenchError(f"{folder}/{name} was broken off, or had the wrong content.")
+            self.received_bytes += len(data)
             if name != self.original.name:
                 seconds = playback.length / (1 if name == self.pieces[-1] else len(self.pieces))
                 playback.receive(seconds, time.monotonic())

@@ -43,7 +43,7 @@ LAYERS = {
         {"run"},
         {"inbox"},
         {"join", "sync", "listing", "verify", "pair", "importing"},
-        {"gateway"},
+        {"gateway", "health"},
         {"placement"},
         {"delivery"},
         {"legacy"},

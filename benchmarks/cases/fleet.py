@@ -99,6 +99,8 @@ class FleetRun(NamedTuple):
     following_waits: list[float]  # Of one who began just after such a viewer.
     upward_bits_per_second: float  # From the site that sent most.
     box_cpu_seconds: float
+    played_bytes: int  # By the players' own count.
+    usage: dict[str, int]  # What the server's status says of the same.
 
 
 _placed: dict[Scenario, PlacedFleet] = {}
@@ -142,10 +144,11 @@ def _run(bench: Bench, placed: PlacedFleet, scenario: Scenario) -> FleetRun:
             seconds = time.monotonic() - start
             boxes.wait_until_quiet()
             down, *up = (h.tx_bytes() - b for h, b in zip(bed.lab.hosts, before, strict=True))
+            usage = boxes.usage(played := sum(player.received_bytes for player in players))
     cpu_seconds = mean(run.cpu_seconds for run in boxes.runs)
     stalls = [stall for player in players for stall in player.stalls]
     transfer = Transfer(seconds, seconds, down)
-    run = FleetRun(transfer, stalls, [], [], [], 8 * max(up) / seconds, cpu_seconds)
+    run = FleetRun(transfer, stalls, [], [], [], 8 * max(up) / seconds, cpu_seconds, played, usage)
     first_starts: dict[tuple[int, int], float] = {}
     viewers = zip(scenario.draw_viewers(), players, strict=True)
     for viewer, player in sorted(viewers, key=lambda pair: pair[0].start):
@@ -154,6 +157,21 @@ def _run(bench: Bench, placed: PlacedFleet, scenario: Scenario) -> FleetRun:
         waits = run.held_waits if held else run.following_waits if later else run.first_waits
         waits.append(player.played[0].waits[0])
     return run
+
+
+def _check_usage(bench: Bench, runs: Sequence[FleetRun], prefix: str = "") -> None:
+    """The server's record beside the players' and the kernel's counts, in the worst run."""
+    outside = {
+        "played_bytes": [run.played_bytes for run in runs],
+        "link_bytes": [run.transfer.wire_bytes for run in runs],
+        "saved_bytes": [run.played_bytes - run.transfer.wire_bytes for run in runs],
+    }
+    for name, counts in outside.items():
+        error = max(abs(run.usage[name] / x - 1) for run, x in zip(runs, counts, strict=True))
+        bench.add(f"{prefix}Error of the record's {name}", 100 * error, "%", at_most=5)
+    for run in runs:
+        bench.add(f"{prefix}Plays in the record", run.usage["plays"])
+        bench.add(f"{prefix}The record's top files whole", run.usage["top_files_bytes"] / 1e6, "MB")
 
 
 def _add_figures(bench: Bench, runs: Sequence[FleetRun], longest: tuple[float, float]) -> None:
@@ -169,6 +187,7 @@ def _add_figures(bench: Bench, runs: Sequence[FleetRun], longest: tuple[float, f
         bench.add("Worst wait before play of the rest", worst, "s", at_most=longest[1])
     upward = max(run.upward_bits_per_second for run in runs) / 1000
     bench.add("Traffic up from the site that sends most", upward, "kbit/s", at_most=32)
+    _check_usage(bench, runs)
     for run in runs:
         bench.add("CPU time of a box, with its start", run.box_cpu_seconds, "s")
 
@@ -234,6 +253,7 @@ def hls(bench: Bench) -> None:
         waits = [x for run in runs for x in run.held_waits + run.first_waits]
         bench.add(f"{name}: mean on the wire", sent[-1] / first.video_bytes, "titles")
         bench.add(f"{name}: stalls", sum(len(run.stalls) for run in runs), at_most=0)
+        _check_usage(bench, runs, f"{name}: ")
         bench.add(f"{name}: median wait before play", median(waits), "s")
         bench.add(f"{name}: worst wait before play", max(waits), "s", at_most=8)
     bench.add("HLS's bytes over those of single files", sent[0] / sent[1], "×", at_most=1.15)

@@ -8,7 +8,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from statistics import mean
 
@@ -17,9 +17,10 @@ from benchmarks.cases.fleet import SITES_32, simulate_apart
 from benchmarks.fleet.scenario import PORT, Scenario, site_name
 from benchmarks.large import pauses
 from benchmarks.library import MIB
+from benchmarks.namespace import Argument
 from benchmarks.player import Player, watch
 from benchmarks.process import BenchError, Process
-from benchmarks.product import Deployment
+from benchmarks.product import Deployment, ask
 from benchmarks.testbed import Testbed
 
 SIMULATED_SITES = 32, 64, 200, 1000
@@ -36,6 +37,7 @@ _START_SECONDS = 45
 _NEW_FILE_BYTES = 200 * MIB
 _DOWN_SECONDS = 10
 """The server stays down until the boxes' pauses between attempts have reached their longest."""
+_WEB_PORT, _PAGE_SECONDS = 7744, 10
 _PATIENCE_SECONDS = 400
 
 
@@ -87,11 +89,12 @@ class _Hub:
         self._deployment.options = [
             *("--sites", scenario.write_sites(bed.folder / "sites.csv")),
             *("--popularity", scenario.write_popularity(bed.folder / "popularity.csv")),
-            *("--prefer", "new*"),
+            *("--prefer", "new*", "--web-port", _WEB_PORT),
         ]
 
     def run(self) -> None:
         deployment, lab = self._deployment, self._bed.lab
+        self._helper("year", self._bed.folder / "server", json.dumps(asdict(self._scenario)))
         with contextlib.ExitStack() as clients:
             with deployment.serving(max_wait=0) as self._server:
                 deployment.pair()
@@ -108,6 +111,7 @@ class _Hub:
                     self._stand_ins = clients.enter_context(self._start_stand_ins())
                     self._wait_for("first lists held", self._others)
                 self._idle()
+                self._report()
                 self._view()
                 self._place()
                 self._bench.add(
@@ -131,6 +135,34 @@ class _Hub:
         )
         self._bench.add("Traffic of the idle real box, both ways", real, "kbit/s", at_most=1)
         self._bench.add("Traffic of an idle stand-in, both ways", others / self._others, "kbit/s")
+
+    def _report(self) -> None:
+        bench, bed = self._bench, self._bed
+        with self._step("while `usage` runs"):
+            started = time.monotonic()
+            ask(
+                bed.lab.server,
+                bed.folder,
+                "usage",
+                "--by",
+                "site",
+                "--state-dir",
+                bed.folder / "server",
+            )
+            bench.add("`usage --by site` for a year", time.monotonic() - started, "s", at_most=2)
+        with self._step("while its page is open"):
+            address, picture = (
+                f"http://127.0.0.1:{_WEB_PORT}/",
+                bench.out.resolve() / "operator.png",
+            )
+            page = json.loads(self._helper("operator_page", address, _PAGE_SECONDS, picture))
+        bench.add("The page is usable after", page["seconds"], "s", at_most=2)
+        bench.add("The open page takes", page["bytes_a_second"] / 1000, "kB/s", at_most=20)
+
+    def _helper(self, module: str, *arguments: Argument) -> str:
+        argv = sys.executable, "-m", f"benchmarks.fleet.{module}", *arguments
+        with Process(module, self._bed.lab.server, *argv, cwd=Path(__file__).parents[2]) as helper:
+            return helper.wait(_PATIENCE_SECONDS).stdout
 
     def _view(self) -> None:
         bed, scenario, bench = self._bed, self._scenario, self._bench
@@ -231,6 +263,7 @@ def with_stand_ins(bench: Bench) -> None:
         " multicast socket and decode nothing. The link has 100 Mbit/s and a round trip of"
         f" {scenario.round_trip} s, and the library {scenario.videos:,} videos. Each stand-in plays"
         " one. A pause is the lateness of a 5 ms timer, so it includes any wait for a core."
+        " The record has a year of plays, two a day for each viewer."
     )
     for _ in range(bench.runs):
         with bench.testbed(2, None, scenario.sizes) as bed:

@@ -22,6 +22,7 @@ _WEB_PORT = 7744
 _POLL_SECONDS = 0.25
 _QUIET_BYTES = 32 * KIB
 """The link is quiet when a second carries less than this. Heartbeats to 16 boxes take 10 kB."""
+_REPORTING_SECONDS = 15
 _PLACING_SECONDS = 1800
 _STATE_FOLDERS = "server", "caches", "homes"
 
@@ -89,6 +90,15 @@ class Boxes:
                 return dict(json.load(connection.getresponse()))
 
         return self.bed.lab.server.call(fetch)
+
+    def usage(self, played_bytes: int) -> dict[str, int]:
+        """The record's totals, once they have that many bytes or all have had time to tell."""
+        deadline = time.monotonic() + _REPORTING_SECONDS
+        while (usage := self.status()["usage"])["played_bytes"] < played_bytes:
+            if time.monotonic() > deadline:
+                break
+            time.sleep(_POLL_SECONDS)
+        return dict(usage)
 
     def whole_videos(self) -> list[int]:
         """How many of the most popular videos each site holds whole. The server must be running."""

@@ -6,9 +6,10 @@ import os
 import re
 import socket
 import time
+from pathlib import Path
 from typing import Any
 
-from cacheclient.cache.folder import default_caches
+from cacheclient.cache.folder import CacheFolder, default_caches
 from cacheclient.connection.access import Access, find_invite
 from cacheclient.connection.connection import give_up
 from cacheclient.connection.pairing import Pairing, Pairings
@@ -38,6 +39,7 @@ async def pair(
     new: bool,
     timeout: float | None,
     take_over: bool = False,
+    cache_dir: Path | None = None,
 ) -> dict[str, Any]:
     """With `new`, this machine gets an id of its own though its disk has another's.
 
@@ -66,8 +68,8 @@ async def pair(
         own = pairings.servers[server] = Pairing(os.urandom(_KEY_BYTES).hex())
         pairings.save()
 
-    owners = (cache.owner() for cache in default_caches(invite.fingerprint, None))
-    preferred = [owner[1] for owner in owners if owner]
+    caches = [CacheFolder(cache_dir)] if cache_dir else default_caches(invite.fingerprint, None)
+    preferred = [owner[1] for cache in caches if (owner := cache.owner())]
     if earlier and earlier.client is not None:  # Shares fit only the id that they were placed for.
         preferred.append(earlier.client)
     ask = Pair(

@@ -77,6 +77,7 @@ async def run_client(
             log.info("Courses run on port %d, and the page links to them there.", course_port)
         sync.on_library_change = lambda: site.catalogue.library_changed()
         site.on_catalogue_change = sync.on_catalogue_change
+        sync.count_viewers = lambda: site.plays.viewers
         site.on_disk_news = sync.on_disk_news
         loops = [
             sync.follow_pins(pins, lambda: site.catalogue),

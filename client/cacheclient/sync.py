@@ -13,16 +13,16 @@ from cacheclient.cache.store import Store
 from cacheclient.catalogue.local import LocalCatalogue
 from cacheclient.connection.access import Access
 from cacheclient.connection.connection import Connection, Retry, persist
+from cacheclient.health import HealthReporter
 from cacheclient.placement.limits import PlacementLimits
-from cacheclient.placement.pins import PINS_NAMED, Pins
+from cacheclient.placement.pins import Pins
 from cacheclient.placement.placement import Placement
 from codedcache.errors import CodedCacheError, DiskError, StorageError, UsageError
 from codedcache.lists.ranked import Records
 from codedcache.system.progress import Progress
 from codedcache.system.waiting import wait_until_set
-from codedcache.units import counted, format_size, printable
-from codedcache.wire.levels import Since
-from codedcache.wire.messages import MAX_CAUSE_LENGTH, BoxReport, Changed
+from codedcache.units import counted, format_size
+from codedcache.wire.messages import Changed
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +30,8 @@ _RESYNC_SECONDS = 60
 """A watcher checks its cache this often, and replaces what `verify` or anyone has removed."""
 _LEAST_CACHE_BYTES = 1000
 """A smaller limit is a number whose unit was forgotten."""
+_REPORT_SECONDS = 2
+"""A watcher looks this often whether the server should hear of its progress or its viewers."""
 _PINS_SECONDS = 30
 """Placement waits this long at most for a first catalogue, in which to look up `--pin`."""
 
@@ -51,11 +53,12 @@ class Sync:
     ) -> None:
         self.placement: Placement | None = None  # Of the latest connection.
         self.on_library_change: Callable[[], None] = lambda: None
+        self.count_viewers: Callable[[], int] = lambda: 0
         self._limits = limits
         self._max_cache = max_cache
         self._keep_bytes = keep_bytes
         self._watching: Connection | None = None
-        self._reported: BoxReport | None = None  # On that connection.
+        self._health: HealthReporter | None = None  # Of that connection.
         self._buffer_bytes = buffer_bytes
         self._progress = progress
         self._placed_bytes = 0
@@ -98,10 +101,14 @@ class Sync:
 
     async def forever(self, access: Access, retry: Retry | None = None) -> None:
         async def watch(connection: Connection) -> None:
+            placement = self._begin(connection)
+            self._health = health = HealthReporter(connection, placement, self._pins)
+            reporting = asyncio.create_task(self._keep_reporting(health))
             try:
-                await self._watch(connection)
+                await self._watch(connection, placement, health)
             finally:
-                self._completed = self._watching = None
+                reporting.cancel()
+                self._completed = self._watching = self._health = None
 
         await persist(access, "sync", watch, retry)
 
@@ -117,6 +124,7 @@ class Sync:
                 self._pins_are_known.set()
                 if self.placement:
                     self.placement.pin(pins.records)
+                if self._health and self._health.last:
                     self._report()
 
     def on_catalogue_change(self) -> None:
@@ -124,7 +132,7 @@ class Sync:
             self._pins_may_differ.set()
 
     def on_disk_news(self) -> None:
-        before = self._reported
+        before = self._health and self._health.last
         self._report()
         if not (self._watching and self.placement):
             return
@@ -166,22 +174,23 @@ class Sync:
     def _on_pins_fitted(self, records: Records, fitting: int) -> None:
         if self._pins:
             self._pins.note_fitting(records, fitting)
-            self._report()
 
     def _report(self) -> None:
-        if not (connection := self._watching) or not self.placement:
-            return
-        disk, unfit = self.placement.store.disk, self._pins.unfit if self._pins else []
-        cause = printable(disk.cause)[:MAX_CAUSE_LENGTH]
-        pins = self._pins.reports(self.placement.store.has_stored) if self._pins else ()
-        report = BoxReport(disk.state.value, cause, len(unfit), tuple(unfit[:PINS_NAMED]), pins)
-        if report != self._reported and connection.welcome.level >= Since.BOX_REPORTS:
-            connection.send(report)
-        self._reported = report
+        if self._health:
+            self._health.look_at_pins()
+            self._health.report(self.count_viewers())
 
-    async def _watch(self, connection: Connection) -> None:
-        placement, told = self._begin(connection), ("", 0)
-        self._watching, self._reported, self._has_loaded_pins = connection, None, False
+    async def _keep_reporting(self, health: HealthReporter) -> None:
+        while True:
+            await asyncio.sleep(_REPORT_SECONDS)
+            if health.last:  # Before the first pass has compared, the figures mean nothing.
+                health.report(self.count_viewers())
+
+    async def _watch(
+        self, connection: Connection, placement: Placement, health: HealthReporter
+    ) -> None:
+        self._watching, self._has_loaded_pins, told = connection, False, ("", 0)
+        placement.on_shortfall = self._report
         if pins := self._pins:
 
             def take_pins() -> None:
@@ -195,6 +204,7 @@ class Sync:
         while True:
             connection.library_changed = False
             level, news = await self._one_pass(placement)
+            health.trouble = news if level == logging.WARNING else ""
             self._report()
             if (news, placement.placed_bytes) != told:
                 told = news, placement.placed_bytes

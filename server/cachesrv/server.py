@@ -22,11 +22,13 @@ from cachesrv.library import scan
 from cachesrv.library.folder import Library
 from cachesrv.library.index import Index
 from cachesrv.members.admission import Admission
+from cachesrv.members.health import Health
 from cachesrv.members.orders.service import OrderService
 from cachesrv.members.room import Room
 from cachesrv.members.roster import Roster
 from cachesrv.members.sites import Sites, stored_rows
 from cachesrv.members.upkeep import RecordSaver, follow_disks, follow_secret, follow_sites
+from cachesrv.monitor import watch
 from cachesrv.monitor.advice import Adviser
 from cachesrv.monitor.status import RateMeter, snapshot
 from cachesrv.placement.lineup import TitleOrder
@@ -198,6 +200,7 @@ class Server:
         )
         stack.callback(encoder.close)
         totals = Totals.from_record(state.read_if_intact("totals") or {})
+        plays.begin_totals(totals.counters.delivered_bytes, totals.counters.wire_bytes)
         limits = RoundLimits(
             plan.K, plan.F, stored.segment_bytes, is_fleet and engine.covers_segment
         )
@@ -228,6 +231,7 @@ class Server:
             roster,
             sites,
             orders,
+            Health(state.read_if_intact("health", machines=dict)),
             Welcome(plan.to_spec(), stored.segment_bytes, *network.group, LEVEL),
             settings.placement,
             settings.min_clients,
@@ -249,6 +253,9 @@ class Server:
             orders.follow_library(),
             follow_disks(room, state.folder, self._root),
             records.keep_plays(),
+            watch.follow_machines(room),
+            watch.follow_pins(room),
+            watch.retry_multicast(room),
             self._rate_meter.follow(totals),
             *self._following_the_plan(stored, popularity.counts),
             ranked_library.watch(),

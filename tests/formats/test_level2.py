@@ -21,6 +21,7 @@ from cacheclient.outputs.unfinished import UnfinishedParts
 from cacheclient.outputs.written import WriteRecord
 from cacheclient.verify import verify_cache
 from cachesrv import Server
+from cachesrv.legacy.plays import stored_site_counts
 from cachesrv.members.orders.book import OrderBook
 from cachesrv.placement.line import TierLine
 from cachesrv.planning.demand import EqualFleet
@@ -184,7 +185,7 @@ def test_the_plan_and_the_line_of_a_fleet(stored):
     record = state.read("tiers")
     line = TierLine(EqualFleet(8, 1), kept.plan, {}, record)
     assert line.to_record().items() >= {x: record[x] for x in ("line", "chosen_for")}.items()
-    assert line.site_plays.recent(record["sites"][str(CLIENT)][1]) == [pytest.approx(3)]
+    assert stored_site_counts(record, str) == {str(CLIENT): pytest.approx(3)}
 
 
 def test_the_record_of_an_inbox(stored, monkeypatch):

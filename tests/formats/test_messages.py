@@ -9,7 +9,7 @@ from codedcache.wire import frames
 from codedcache.wire.messages import KINDS
 from formats.samples import lines, messages, plain
 
-FOLDERS = [Path(__file__).parent / name for name in ("v1", "level1", "level2", "level3", "level4")]
+FOLDERS = [Path(__file__).parent / "v1", *sorted(Path(__file__).parent.glob("level*"))]
 
 
 def _sampled(kind, fields):

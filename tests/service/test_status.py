@@ -25,5 +25,5 @@ async def test_status_and_metrics_show_the_savings_across_restarts(rig):
     values = {sample.name: sample.value for family in families for sample in family.samples}
     assert values["codedcache_wire_bytes_total"] == report["wire_bytes"]
     watch = await rig.start("cachesrv", "status", "--state-dir", rig.state, "--watch")
-    await until(lambda: watch.out.count("Delivered 4.0 MiB") > 1)
+    await until(lambda: watch.out.count("Played 4.0 MiB") > 1)
     await watch.stop()

@@ -1,5 +1,6 @@
 """Titles through real processes: plays, pins and ranks outlast renames, copies and kills."""
 
+import json
 import os
 import shutil
 import sqlite3
@@ -54,6 +55,7 @@ async def test_nothing_is_placed_again_when_a_folder_moves(rig, way):
     await boxes.add("a", "b")
     placed = (await rig.status())["totals"]["placement_bytes"]
 
+    port = json.loads((rig.state / "address.json").read_text())["port"]
     if way == "copy while stopped":
         await rig.server.stop()
     if way == "rename":
@@ -63,7 +65,7 @@ async def test_nothing_is_placed_again_when_a_folder_moves(rig, way):
         (rig.folder / "copy").rename(rig.library / "autumn")
         (rig.library / "term").rename(rig.folder / "gone")
     if way == "copy while stopped":
-        await rig.serve(*options)
+        await rig.serve(*options, "--port", port)
     warning = "The pin 'term/lesson-7/index.m3u8' matches nothing any more"
     await rig.status_when(lambda status: any(warning in each for each in status["warnings"]))
     await boxes.placed("a", "b")
@@ -96,14 +98,15 @@ async def test_a_play_counts_once_through_kills_on_both_sides_and_a_rename(rig):
     await recorded(rig, {"s/index.m3u8": (1, size)})
     await rig.server.kill()  # Its answer to the box may be lost.
 
-    await get(run, *stream[1:])  # Without the playlist, so that the log has a new size.
+    await get(run, *stream[1:3])
+    part = 2 * 200 * KIB + 1
     log = rig.cache(0) / "plays.sqlite-wal"
-    await until(lambda: (size - 300).to_bytes(4) in log.read_bytes())
+    await until(lambda: part.to_bytes(4) in log.read_bytes())
     await run.kill()
     os.rename(rig.library / "s", rig.library / "renamed")
     await rig.serve()
     await rig.keep_running(0)
-    await recorded(rig, {"renamed/index.m3u8": (2, 2 * size - 300)})
+    await recorded(rig, {"renamed/index.m3u8": (2, size + part)})
 
 
 async def test_what_systems_keep_for_themselves_is_left_out(rig):

@@ -64,3 +64,38 @@ async def test_a_sites_file_leaves_a_plan_of_1_2_and_its_caches_as_they_are(rig,
     await v1_2.keep_running(0)
     assert (rig.state / "plan.json").read_bytes() == plan
     assert packs(rig.cache(0)) == before
+
+
+async def test_boxes_of_1_2_go_on_after_a_stolen_one_is_shut_out(rig, released):
+    fleet, v1_2 = SiteBoxes(rig), released("1.2")
+    videos, popularity = fill_ranked(rig, 8, 300 * KIB)
+    fleet.write(on="3,1/2", off="3,1/2", stolen="3,1/2,video-07.mp4")
+    await fleet.serve("--sites", fleet.file, *popularity)
+    for name in fleet.rows:
+        await fleet.pair(name)
+    for name in "on", "stolen":
+        await fleet.start_box(name, rig=v1_2)
+    stolen = (await fleet.placed("on", "stolen"))["stolen"]
+    assert (stolen["version"], stolen["pins"][0]["state"]) == ("1.2", "ignored")
+
+    await fleet.admin("forget", "stolen")
+    await fleet.admin("invite", "--rotate", "--keep-paired")
+    await fleet.runs["stolen"].says("does not accept this invite")
+    await fleet.start_box("off", rig=v1_2)
+    await fleet.placed("on", "off")
+    await fleet.play(on=videos[-1], off=videos[-2])
+    await rig.status_when(lambda status: status["usage"]["played_bytes"] == 2 * 300 * KIB)
+    await (await fleet.command("on", "sync", rig=v1_2)).fails(1, "in use")
+    await (await fleet.command("on", "ls", rig=v1_2)).fails(1, "does not accept this invite")
+
+
+async def test_what_1_2_counted_goes_on_ranking(rig, released):
+    v1_2, names = released("1.2"), rig.fill(8, 200 * KIB)
+    server = await v1_2.serve("--clients", 2, "--min-clients", 1)
+    await (await v1_2.client("join", 0, names[5], "--out", rig.folder / "out")).ends()
+    before = await v1_2.status()
+    await server.stop()
+    await rig.serve()
+    after = await rig.status_when(lambda status: status["library"]["most_requested"])
+    assert after["library"]["most_requested"] == before["library"]["most_requested"]
+    assert after["totals"]["saved_bytes"] == before["totals"]["saved_bytes"]

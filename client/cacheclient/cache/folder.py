@@ -94,9 +94,14 @@ class CacheFolder:
     def check_owner(self, fingerprint: bytes, client: int) -> None:
         owner = self.owner()
         if owner and owner != (fingerprint.hex(), client):
-            other = f"id {owner[1]}" if owner[0] == fingerprint.hex() else "another server"
+            if owner[0] == fingerprint.hex():
+                raise CodedCacheError(
+                    f"The cache {self.folder} belongs to id {owner[1]}. If this machine replaces "
+                    f"that one, `cacheclient pair --id {owner[1]}` keeps the cache; otherwise "
+                    "choose another --cache-dir."
+                )
             raise CodedCacheError(
-                f"The cache {self.folder} belongs to {other}; "
+                f"The cache {self.folder} belongs to another server; "
                 "choose another --cache-dir, "
                 f"or delete {_RECORD}, {PACKS} and shares-* in that one. "
                 "If that server was rebuilt, `cacheclient pair --take-over` keeps the cache."

@@ -47,12 +47,13 @@ def pair(
             "--take-over", help="This server replaces the last one, so it gets that one's cache."
         ),
     ] = False,
+    cache_dir: CacheDir = None,
     timeout: Timeout = None,
     as_json: Json = False,
 ) -> None:
     """Set this machine up: get an id from the server, and remember it with the invite."""
     text = " ".join(words) if words else invite  # The shell splits an invite pasted in parts.
-    result = command.run(pair_machine(text, name, id, new, timeout, take_over))
+    result = command.run(pair_machine(text, name, id, new, timeout, take_over, cache_dir))
     if as_json:
         print(json.dumps(result))
         return

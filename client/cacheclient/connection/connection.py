@@ -265,7 +265,11 @@ async def _open_unless_shut_out(invite: Invite, access: Access, role: str) -> Co
 async def _open(invite: Invite, access: Access, role: str) -> Connection:
     cache = CacheFolder(access.cache_dir or default_folder(invite.fingerprint, access.client))
     pairings = Pairings.load()
-    key = pairings.key(invite.fingerprint, access.client) if role in ID_ROLES else b""
+    if role in ID_ROLES:
+        key = pairings.key(invite.fingerprint, access.client)
+    else:  # After `invite --rotate --keep-paired`, the old invite lists only with a key.
+        own = pairings.servers.get(invite.fingerprint.hex())
+        key = bytes.fromhex(own.key) if own else b""
     if access.watching and access.name and role in ID_ROLES and not key:
         # Without its key this machine would turn up as a second, unpaired one under its old id.
         raise Disconnected("this machine's pairing has changed")

@@ -15,6 +15,7 @@ from codedcache.system import receiving_card
 from codedcache.system.interfaces import Interface, datagram_for_mtu, datagram_limit, interface_of
 from codedcache.system.multicast import Group, GroupSocket
 from codedcache.system.simulated_link import DatagramDropper, SimulatedLink
+from codedcache.system.waiting import wait_until_set
 from codedcache.transport import datagram
 from codedcache.transport.gathered import Gathered
 from codedcache.transport.receiver import Receiver
@@ -70,6 +71,7 @@ class MulticastReader:
             fitting = datagram_for_mtu(link.mtu, group.address)
             self._datagram_bytes = min(self._datagram_bytes, fitting)
             self._dropper = DatagramDropper(link, connection.access.client) if link.loss else None
+        self._heard: asyncio.Event | None = None  # Only while it listens outside any stream.
         self._socket = self._open(buffer_bytes) if buffer_bytes else None
         self.fell_back = not self._socket  # It has had to use TCP at some time.
         self.ready = Ready(self._socket.buffer_bytes if self._socket else 0, self._datagram_bytes)
@@ -119,6 +121,13 @@ class MulticastReader:
         self._rejoin(route.cause)
         return receiver.abandon() if route.cause else []
 
+    async def hears_anything(self, seconds: float) -> bool:
+        """Listens outside any stream, for that long at most."""
+        if self._socket:
+            self._heard = asyncio.Event()
+            self._socket.start()
+        return bool(self._heard and await wait_until_set(self._heard, seconds))
+
     async def close(self) -> None:
         if self._rejoining:
             self._rejoining.cancel()
@@ -157,12 +166,17 @@ class MulticastReader:
             return None
 
     def _on_datagrams(self, data: memoryview, size: int, microseconds: int) -> None:
+        if self._heard:
+            self._heard.set()
+            return
         if self._dropper:
             data = self._dropper.survivors(data, size)
         self._receiver.on_datagrams(data, size, microseconds)
 
     def _on_batch(self) -> int:
         """Follows each burst of reads. Returns the bytes that can come before an answer is due."""
+        if self._heard:
+            return 0
         self._receiver.flush(time.monotonic())
         self._pass_on()
         return self._receiver.bytes_until_report_is_due

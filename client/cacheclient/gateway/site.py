@@ -31,6 +31,7 @@ class Site:
 
     store: Store
     library: SiteLibrary
+    plays: PlayReporter
     catalogue: LocalCatalogue
 
     def __init__(
@@ -66,7 +67,7 @@ class Site:
         with suppress(TimeoutError, StorageError):  # Without a disk, all stays in memory.
             await asyncio.wait_for(asyncio.to_thread(claim), _LOADING_SECONDS)
         self.catalogue.follow_disk()
-        with self._plays.sending(connection):
+        with self.plays.sending(connection):
             await self._supply.serve(connection)
 
     async def _open(self, fingerprint: bytes) -> None:
@@ -82,7 +83,7 @@ class Site:
             store, fingerprint, self._retry, lambda: self.on_catalogue_change()
         )
         self._supply = Supply(self.catalogue, store.wholes, self._retry, self._buffer_bytes)
-        self._plays = plays = PlayReporter(store, fingerprint)
+        self.plays = plays = PlayReporter(store, fingerprint)
         self.library = SiteLibrary(self.catalogue, store, self._supply, plays, self._describe_cache)
         self._parts.push_async_callback(plays.close)
         self._parts.push_async_callback(self.catalogue.close)
@@ -92,5 +93,5 @@ class Site:
 
     def _on_disk_news(self) -> None:
         self.catalogue.follow_disk()
-        self._plays.on_disk_news()
+        self.plays.on_disk_news()
         self.on_disk_news()

@@ -225,7 +225,7 @@ class Outputs:
         if spelling != path and (is_folder or self._is_another_output(spelling, path)):
             raise collision(path, spelling)
         if is_folder:
-            raise Refusal(f"{path} is a folder; move it, or choose another --out.")
+            raise Refusal(f"{path} is a folder; move it out of the way.")
         if self._force or (self._update and self._is_unedited(path)):
             return
         if self._update and self._record.versions(path):

@@ -114,7 +114,7 @@ class Paths:
 def collision(path: str, other: str) -> Refusal:
     return Refusal(
         f"{path} collides with {other}, since this disk can't tell their names apart; "
-        "fetch it with another --out."
+        "it needs a disk that can."
     )
 
 
@@ -150,8 +150,7 @@ def _check_folder(path: str, wanted: str) -> None:
     if status and (is_link(status) or not stat.S_ISDIR(status.st_mode)):
         kind = "link" if is_link(status) else "file"
         raise Refusal(
-            f"Can't write {wanted}: {path} is a {kind}, not a folder; "
-            "move it, or choose another --out."
+            f"Can't write {wanted}: {path} is a {kind}, not a folder; move it out of the way."
         )
 
 

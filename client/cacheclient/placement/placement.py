@@ -69,6 +69,10 @@ class Placement:
         self.lacking_bytes = 0
         self.unavailable = ""  # Why part of the library can't be read just now.
         self.on_pins_fitted: Callable[[Records, int], None] = lambda pins, fitting: None
+        self.on_shortfall: Callable[[], None] = lambda: None  # It has found what is lacking.
+        self._waits_for = ""  # Why what is lacking is not being placed.
+        self._placed_at_shortfall = 0
+        self._limit_notice = ""
         self._connection = connection
         self._limits = limits or PlacementLimits()
         self._buffer_bytes = buffer_bytes
@@ -92,6 +96,16 @@ class Placement:
     @property
     def is_placing(self) -> bool:
         return self._transfer.is_running
+
+    @property
+    def unplaced_bytes(self) -> int:
+        """`lacking_bytes`, less what has come since."""
+        return max(0, self.lacking_bytes - self.placed_bytes + self._placed_at_shortfall)
+
+    @property
+    def hindrance(self) -> str:
+        """A sentence on why the cache holds less than the server offers, if it does."""
+        return self._waits_for or self._limit_notice
 
     async def claim(self) -> None:
         """Makes the cache this id's. Raises DiskError while its disk does not allow that."""
@@ -145,7 +159,11 @@ class Placement:
             self._transfer.is_outdated = False
             lacking = await self._find_lacking(ranked, free_at_once)
             self.lacking_bytes = sum(each.size for each in lacking)
-            if not lacking or passes == _PASSES or (passes and self.unavailable):
+            self._placed_at_shortfall = self.placed_bytes
+            is_over = not lacking or passes == _PASSES or bool(passes and self.unavailable)
+            self._waits_for = self._describe_wait(is_over) if lacking else ""
+            self.on_shortfall()
+            if is_over:
                 return
             if not self._limits.is_open:
                 await self._limits.wait_for_window(self._connection)
@@ -208,7 +226,8 @@ class Placement:
         closed, has_waited = self._connection.closed, False
         while await asyncio.to_thread(is_importing, self.store.cache.folder):
             if not has_waited:
-                log.info("Placement waits for `cacheclient import` to finish.")
+                self._waits_for = "Placement waits for `cacheclient import` to finish."
+                log.info("%s", self._waits_for)
             has_waited = True
             if (await asyncio.wait([closed], timeout=_IMPORT_SECONDS))[0]:
                 raise closed.result()
@@ -251,6 +270,13 @@ class Placement:
         self._settled = None if shortfall.lacking or self._transfer.is_outdated else inputs
         return shortfall.lacking
 
+    def _describe_wait(self, is_over: bool) -> str:
+        if is_over:
+            return self.unavailable or "The server can't send the rest yet."
+        if (window := self._limits.window) and not self._limits.is_open:
+            return f"Placement waits for its --window, which opens at {window.start:%H:%M}."
+        return "It is being filled."
+
     def _inputs(self, ranked: RankedCopy) -> object:
         """What a pass depends on. While it stays equal, a watcher's check costs almost nothing."""
         budget = self.store.budget
@@ -272,3 +298,4 @@ class Placement:
             level = logging.INFO if cause == "--max-cache" else logging.WARNING
             log.log(level, "%s", shortfall.describe_limit(cause))
         self._is_short = is_short
+        self._limit_notice = shortfall.describe_limit(cause) if is_short else ""

@@ -27,3 +27,5 @@ class Since(IntEnum):
     URGENT_FIRST = 4  # A round may begin with the X_T of its most urgent columns.
     FILM_RATES = 4
     PLAY_BATCHES = 5  # It reports plays by title, and keeps them until the server has saved them.
+    PIN_REPORTS = 5
+    LISTENING = 5  # It answers Listen.

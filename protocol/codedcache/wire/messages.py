@@ -396,6 +396,21 @@ class BoxReport(NamedTuple):
     unfit_pins: int  # The pinned files that its cache has no space for.
     unfit_names: tuple[bytes, ...]  # The first of them.
     pins: tuple[PinReport, ...] = ()
+    version: str = ""  # Of codedcache. Without it, the fields below say nothing.
+    date: Signed = Signed(0)  # Its clock's Unix time, when it sent this.
+    held_bytes: int = 0
+    wanted_bytes: int = 0
+    lacking_bytes: int = 0  # What placement has yet to bring.
+    hindrance: str = ""  # A sentence on why it holds less than it should.
+    viewers: int = 0
+
+
+class Listen(NamedTuple):
+    """Asks a box that multicast did not reach to listen to the group for a few seconds."""
+
+
+class Heard(NamedTuple):
+    """Answers Listen, if a datagram came."""
 
 
 class Read(NamedTuple):
@@ -642,6 +657,8 @@ KINDS: dict[int, type[tuple[Any, ...]]] = {
     66: FilmRate,
     67: PlayBatch,
     68: PlaysSaved,
+    69: Listen,
+    70: Heard,
 }
 
 Message = tuple[Any, ...]

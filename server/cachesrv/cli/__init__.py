@@ -10,6 +10,7 @@ from cachesrv.cli.plan import plan
 from cachesrv.cli.room import forget, rescan
 from cachesrv.cli.serve import serve
 from cachesrv.cli.sweep import sweep
+from cachesrv.cli.usage import usage
 from codedcache.system import command
 
 
@@ -18,5 +19,5 @@ def main() -> None:
     command.main(
         "cachesrv",
         summary,
-        [demo, serve, invite, status, send, orders, forget, rescan, plan, sweep],
+        [demo, serve, invite, status, usage, send, orders, forget, rescan, plan, sweep],
     )

@@ -40,15 +40,25 @@ def invite(
     rotate: Annotated[
         bool, typer.Option("--rotate", help="Make a new one, and shut out the old.")
     ] = False,
+    keep_paired: Annotated[
+        bool,
+        typer.Option("--keep-paired", help="With --rotate, machines that are paired now go on."),
+    ] = False,
 ) -> None:
     """Print the invite that lets a client in."""
+    if keep_paired and not rotate:
+        raise UsageError("--keep-paired goes with --rotate.")
     state = State(state_dir)
     if rotate and state.address():
-        state.rotate()
+        state.rotate(keep_paired)
         with suppress(OSError, ValueError):
             if Invite.parse(local_invite_path().read_text()).fingerprint == state.fingerprint():
                 leave_local_invite(state.invite())
-    print(state.invite().reveal())
+    print(state.invite().reveal(), flush=True)
+    if keep_paired:
+        from cachesrv.cli.pairings_text import pairings_to_check
+
+        print(pairings_to_check(state), file=sys.stderr)
 
 
 def leave_local_invite(invite: Invite) -> None:
@@ -63,13 +73,16 @@ def leave_local_invite(invite: Invite) -> None:
 def status(
     state_dir: StateDir = None,
     watch: Annotated[bool, typer.Option("--watch", help="Update every second.")] = False,
+    every: Annotated[
+        bool, typer.Option("--all", help="List every machine of a large fleet.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Show a running server's clients, its rate and the bytes saved."""
     state = State(state_dir)
     if not watch:
         fields = run(_read_status(state))
-        print(json.dumps(fields) if as_json else render(fields))
+        print(json.dumps(fields) if as_json else render(fields, every=every))
         return
     with suppress(Stopped):
         run(_watch(state, as_json))

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from math import inf
 
 from cachesrv.delivery.connections import RequestChannels
@@ -18,6 +19,7 @@ from codedcache.scheduling.scheduler import Phase, Scheduler
 from codedcache.segments import Segment
 from codedcache.system.channel import Channel
 from codedcache.system.multicast import Transmitter
+from codedcache.transport.datagram import MIN_BYTES
 from codedcache.transport.transmission import FEW_REQUESTS
 from codedcache.wire import messages as m
 from codedcache.wire.levels import Since
@@ -166,6 +168,12 @@ class Dispatcher:
         """That machine will not follow its order, so the others need not wait for it."""
         self._scheduler.delivery.excuse(client)
         self._wake.set()
+
+    def send_beacon(self) -> None:
+        """Something for a box to hear while nothing else is sent. It is no datagram of a stream."""
+        if not self._driver:
+            with suppress(OSError):
+                self._transmitter.send(memoryview(bytes(MIN_BYTES)), MIN_BYTES)
 
     def change_key(self) -> None:
         """Gives the running multicast a new key, which clients that were shut out do not get."""

@@ -21,6 +21,7 @@ class LinkShares:
         self._lacked: OrderedDict[int, Counter[tuple[int, int]]] = OrderedDict()  # By round.
         self._sent: Counter[int] = Counter()  # By round, and not yet divided.
         self._divided: Counter[tuple[int, int]] = Counter()
+        self._fetched: Counter[tuple[int, int]] = Counter()
 
     def on_round(self, number: int, lacked: Iterable[tuple[int, Segment, int]]) -> None:
         """Takes each client's segments in that round, with the bytes that it lacks of each."""
@@ -40,11 +41,17 @@ class LinkShares:
         if title := self._title_of(segment.id):
             self._divided[client, title] += round(size * TCP_OVERHEAD)
 
-    def take(self) -> Counter[tuple[int, int]]:
-        """The bytes since the last call, by client and title."""
+    def on_fetched(self, client: int, segment: Segment) -> None:
+        """A fetch reports no plays, so what reaches it counts as played."""
+        if title := self._title_of(segment.id):
+            self._fetched[client, title] += segment.size
+
+    def take(self) -> list[tuple[int, int, int, int]]:
+        """Since the last call: each client and title, with its link's and its fetched bytes."""
         self._divide()
-        divided, self._divided = self._divided, Counter()
-        return divided
+        link, fetched = self._divided, self._fetched
+        self._divided, self._fetched = Counter(), Counter()
+        return [(*part, link[part], fetched[part]) for part in link.keys() | fetched.keys()]
 
     def _divide(self) -> None:
         for number, size in self._sent.items():

@@ -74,8 +74,10 @@ class Totals:
         placement = Counters(multicast_bytes=multicast, unicast_bytes=unicast)
         return cls(counters, placement, numbers.get("deliveries", 0))
 
-    def as_dict(self) -> dict[str, Any]:
-        saved = self.counters.delivered_bytes - self.counters.wire_bytes
+    def as_dict(self, played_bytes: int | None = None) -> dict[str, Any]:
+        """`played_bytes` includes what boxes played from their own disks."""
+        played = self.counters.delivered_bytes if played_bytes is None else played_bytes
+        saved = played - self.counters.wire_bytes
         return {
             "deliveries": self.deliveries,
             **self.counters.as_dict(),

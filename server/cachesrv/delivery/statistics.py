@@ -107,6 +107,8 @@ class Statistics:
             self._counters.delivered_bytes += segment.size
             if request.kind is Kind.VIEW:
                 self._counters.demanded_bytes += segment.size
+            else:
+                self.link_shares.on_fetched(request.client, segment)
             self._count_plain_multicast(number, segment)
             self._count_unicast(request, segment)
 

@@ -48,6 +48,7 @@ class Library:
         self.root = root
         self.stopping = False
         self.scan_seconds = 0.0
+        self.outside_links: list[bytes] = []  # Links to folders that the last scan left out.
         self.scanned_at = 0.0
         self.catalogue = Catalogue(index.load(), set(), segment_bytes)
         self._prefix = os.fsencode(os.path.join(os.path.abspath(root), ""))
@@ -157,6 +158,7 @@ class Library:
                 unchanged_for = date - stamp.ctime_ns / 1e9
                 before, changed_at = self._unhashed.get(name, (None, now - unchanged_for))
                 unhashed[name] = stamp, min(now, changed_at) if before in (None, stamp) else now
+        self.outside_links = scanned.outside_links
         self._note_absences(scanned, taken_as_seen or {})
         unseen = [name for name in old if name not in files]
         files |= {name: old[name] for name in unseen if covering(self._absent, name)}

@@ -13,6 +13,7 @@ T = TypeVar("T")
 
 _EMPTY = "its folder is empty, so its disk may not be mounted"
 _UNMOUNTED = "its disk is not mounted"
+_LINKED = "it has become a link out of the library; mount that folder there instead"
 _FIRST_PAUSE = 0.5
 _LONGEST_PAUSE = 60.0
 """Seconds between tries to read a file. A try can stall on a failing disk, so the pause doubles."""
@@ -38,7 +39,7 @@ def problem_from(name: bytes, error: OSError) -> Problem:
 
 def is_unmounted(problem: Problem) -> bool:
     """Whether the problem is a guess that a disk is not mounted, which `rescan` can overrule."""
-    return problem.cause in (_EMPTY, _UNMOUNTED)
+    return problem.cause in (_EMPTY, _UNMOUNTED, _LINKED)
 
 
 def covering(by_name: Mapping[bytes, T], name: bytes) -> T | None:
@@ -53,6 +54,7 @@ def absent_folders(
 ) -> dict[bytes, Problem]:
     """What a scan could not see. `before` has the folders that held something earlier."""
     problems = {name: problem_from(name, error) for name, error in scanned.errors.items()}
+    problems |= {x: Problem(x, _LINKED, True) for x in scanned.outside_links if x in before}
     if b"" in scanned.empty and had_files:
         problems[b""] = Problem(b"", _EMPTY, True)
     for name, old in sorted(before.items()):

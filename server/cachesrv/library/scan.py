@@ -28,6 +28,7 @@ _SYSTEM_NAMES = frozenset(
 )
 """What file systems, desktops and storage boxes keep for themselves, deleted files included. It is
 left out as hidden files are, in any letter case."""
+_LINKS_OUT = "it links out of the library"
 _NOTHING_THERE = (errno.ENOENT, errno.ELOOP, errno.ENOTDIR, errno.ENAMETOOLONG)
 _MOST_NESTED_LINKS = 1000
 """Ten folders that link to each other make ten million paths. Links made by hand are far fewer."""
@@ -75,6 +76,7 @@ class ScannedFolders:
     folders: dict[bytes, FolderIdentity] = field(default_factory=dict)
     empty: set[bytes] = field(default_factory=set)
     errors: dict[bytes, OSError] = field(default_factory=dict)
+    outside_links: list[bytes] = field(default_factory=list)  # Those that lead to no file.
 
 
 def check_folder(root: Path) -> None:
@@ -127,6 +129,8 @@ def walk(
                 status = os.stat(path) if _WINDOWS else entry.stat()
             except ValueError as error:
                 notice(name, str(error))
+                if str(error) == _LINKS_OUT and not os.path.isfile(entry.path):
+                    scanned.outside_links.append(encoded)
                 continue
             except OSError as error:
                 if error.errno in _NOTHING_THERE:
@@ -212,7 +216,7 @@ def _is_link(entry: os.DirEntry[str]) -> bool:
 def _inside(top: str, link: str) -> str:
     target = Path(os.path.realpath(link))
     if not target.is_relative_to(top):
-        raise ValueError("it links out of the library")
+        raise ValueError(_LINKS_OUT)
     if any(map(_has_hidden_name, target.relative_to(top).parts)):
         raise ValueError("it links to something hidden")
     return str(target)

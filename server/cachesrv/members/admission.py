@@ -1,11 +1,10 @@
 """Admission: handshakes, the invite's secret, and who may use which id."""
 
 import asyncio
-import hmac
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from cachesrv.members import commands, pairing
@@ -61,10 +60,10 @@ class Admission:
     def protocol(self) -> Channel:
         return Channel(self._context, frames.HELLO_BYTES, self._accept)
 
-    def enforce(self, secret: bytes | None) -> None:
-        """Drops whoever came with another secret. Those who have the new one come back."""
+    def enforce(self, secrets: Sequence[bytes]) -> None:
+        """Drops whoever these secrets no longer admit. Those who have the new one come back."""
         for member in self._room.members:
-            if member.hello.secret != secret:
+            if not self._room.roster.accepts(member.hello.secret, member.hello.key, secrets):
                 member.channel.close()
 
     async def close(self) -> None:
@@ -140,10 +139,14 @@ class Admission:
 
     def _check(self, hello: m.Hello, channel: Channel) -> None:
         try:
-            secret = self._state.secret("status" if hello.role in m.OPERATOR_ROLES else "invite")
+            is_operator = hello.role in m.OPERATOR_ROLES
+            secrets = (
+                [self._state.secret("status")] if is_operator else self._state.invite_secrets()
+            )
         except StorageError:
             raise _Refusal("busy", "the server can't read its secrets") from None
-        if not hmac.compare_digest(hello.secret, secret):
+        key = b"" if hello.role == "pair" else hello.key  # Pairing always needs the current invite.
+        if not self._room.roster.accepts(hello.secret, key, secrets):
             pairing.note_outdated_invite(self._room, hello)
             raise _Refusal("failure", f"{m.BAD_INVITE}; get a fresh one with `cachesrv invite`.")
         if hello.version != m.VERSION or hello.role not in m.ROLES:
@@ -239,7 +242,7 @@ class Admission:
         async with self._pairing:
             await asyncio.sleep(0)
             self._check(hello, channel)
-            channel.send(pairing.pair(room, hello.key, ask, hello.level, channel.peer))
+            channel.send(pairing.pair(room, hello, ask, channel.peer))
         await channel.drain()
 
     async def _take_commands(self, channel: Channel, hello: m.Hello) -> None:

@@ -55,8 +55,7 @@ def _forget(room: Room, clients: str) -> dict[str, Any]:
     for client in chosen:
         log.info("Forgetting %s.", room.roster.label(client))
         room.orders.forget(client)
-        room.roster.forget(client)
-        room.vacate(client)
+        room.forget(client)
     room.orders.announce()
     room.on_roster_changed()
     room.save("machines")

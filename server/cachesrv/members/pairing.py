@@ -6,6 +6,7 @@ from contextlib import suppress
 from difflib import get_close_matches
 
 from cachesrv.members.room import Room
+from cachesrv.members.roster import invite_hash
 from codedcache.errors import CodedCacheError
 from codedcache.wire import messages as m
 
@@ -15,9 +16,9 @@ KEY_BYTES = 16
 """A pairing key has at least this many, so that it can't be guessed."""
 
 
-def pair(room: Room, key: bytes, ask: m.Pair, level: int, address: str) -> m.Paired:
+def pair(room: Room, hello: m.Hello, ask: m.Pair, address: str) -> m.Paired:
     """Raises CodedCacheError if no id is free, or if the pairing can't be stored."""
-    roster, book = room.roster, room.orders.book
+    roster, book, key = room.roster, room.orders.book, hello.key
 
     def choose(free: list[int]) -> int:
         if room.sites.rows:
@@ -29,7 +30,11 @@ def pair(room: Room, key: bytes, ask: m.Pair, level: int, address: str) -> m.Pai
     old_id = roster.owner_of(key)
     unpaired = {k: roster.identity(k) for k in roster.machines if not roster.name(k)}
     paired = roster.pair(key, ask, elsewhere, choose)
-    roster.saw(paired.client, level, time.time())
+    roster.saw(paired.client, hello.level, time.time())
+    machine = roster.machines[paired.client]
+    machine.paired_at, machine.paired_from = machine.last_seen, address
+    if old_id is None:
+        machine.first_invite = invite_hash(hello.secret)
     if old_id is not None and old_id != paired.client:
         room.vacate(old_id)
     room.sites.note_machine(paired.client)
@@ -72,7 +77,7 @@ def readmit_if_lost(room: Room, hello: m.Hello, address: str) -> None:
     if known_as is None:
         for name in hello.name, f"machine-{client}":  # Release 1.1 does not state its name.
             with suppress(CodedCacheError):
-                pair(room, key, m.Pair(name, m.Signed(client), ()), hello.level, address)
+                pair(room, hello, m.Pair(name, m.Signed(client), ()), address)
             if roster.owner_of(key) == client:
                 log.warning(
                     "Took back %s, which is paired but was missing from the state folder.",
@@ -90,6 +95,8 @@ def readmit_if_lost(room: Room, hello: m.Hello, address: str) -> None:
 
 def note_outdated_invite(room: Room, hello: m.Hello) -> None:
     """Only a paired machine's key leads to a warning, so a stranger can't cause one."""
+    if hello.role == "pair":  # It may be connected all the while, after --keep-paired.
+        return
     if hello.key and (client := room.roster.owner_of(hello.key)) is not None:
         advice = "Run `cacheclient pair INVITE` on it."
         label = room.roster.label(client)

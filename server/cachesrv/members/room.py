@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
 from cachesrv.delivery.dispatcher import Dispatcher
+from cachesrv.members.health import Health
 from cachesrv.members.news import NewsPacer
 from cachesrv.members.orders.service import OrderService
 from cachesrv.members.roster import Roster
@@ -18,7 +19,6 @@ from codedcache.system.channel import Channel
 from codedcache.wire.levels import Since
 from codedcache.wire.messages import (
     ID_ROLES,
-    BoxReport,
     Changed,
     FilmRate,
     Hello,
@@ -45,6 +45,7 @@ class Member:
     channel: Channel
     hello: Hello
     synced: bool = False  # It has compared its cache with the library.
+    has_reported: bool = False  # It has sent a BoxReport.
     told_of_change: bool = False
     knows_film_rate: bool = False  # It has seen a film played.
     pins: tuple[bytes, ...] = ()  # Those of its site that it was last told.
@@ -63,6 +64,7 @@ class Room:
     roster: Roster
     sites: Sites
     orders: OrderService
+    health: Health
     greeting: Welcome  # The fields that are the same for all. `welcome` adds the rest.
     placement: str  # The --placement option.
     min_clients: int | None  # The --min-clients option, if it was given.
@@ -72,7 +74,7 @@ class Room:
     save_failure: str = ""  # Why the last record could not be written, if it could not.
     members: list[Member] = field(default_factory=list)
     compared: set[int] = field(default_factory=set)  # The ids that have said what they hold.
-    box_reports: dict[int, BoxReport] = field(default_factory=dict)  # The latest of each id.
+    unmatched_pins: set[bytes] = field(default_factory=set)  # Of those in the sites file.
     film_rates: FilmRates = field(default_factory=FilmRates)
     awaiting_save: dict[Member, PlaysSaved] = field(default_factory=dict)  # Answers to batches.
     _by_id: dict[int, list[Member]] = field(default_factory=dict)
@@ -90,6 +92,8 @@ class Room:
             self.roster.note_admitted(hello.key)
             self.roster.saw(hello.client, hello.level, time.time())
             self.sites.note_machine(hello.client)
+            if hello.role == "sync" and hello.level < Since.BOX_REPORTS:  # It has been downgraded.
+                self.health.drop_report(hello.client)
             if is_new:
                 self.on_roster_changed()
         member.channel.send(welcome := self.welcome(hello))
@@ -147,6 +151,10 @@ class Room:
         if needs_it and self.film_rates.highest and member.hello.level >= Since.FILM_RATES:
             member.channel.send(FilmRate(self.film_rates.highest))
 
+    def on_multicast_heard(self, client: int) -> None:
+        self.dispatcher.forget_route(client)
+        self.health.update(client, transport="multicast", transport_cause=None)
+
     def next_news(self) -> float:
         """The seconds until one more connection may be told that the library has changed."""
         return self._news.next_turn(time.monotonic()) if self.is_fleet else 0
@@ -193,13 +201,31 @@ class Room:
             have_paired = any(map(roster.name, ids))
             self.dispatcher.set_min_clients(min(K, len(ids)) if have_paired else K)
 
+    def forget(self, client: int) -> None:
+        """It loses every connection that showed its key, and the key of the running multicast."""
+        for member in self.members:
+            if member.hello.key and self.roster.owner_of(member.hello.key) == client:
+                member.channel.close()
+        self.record_link_bytes()
+        self.roster.forget(client)
+        self.vacate(client)
+        self.dispatcher.change_key()
+
+    def record_link_bytes(self) -> None:
+        """Brings the record of plays up to date with what has been sent."""
+        library = self.ranked_library
+        now = library.plays.moment()
+        for client, title, link_bytes, fetched in self.dispatcher.link_shares.take():
+            figures = library.figures(client, title, 0, fetched)._replace(link_bytes=link_bytes)
+            library.plays.add(self.roster.site(client), title, figures, now)
+
     def vacate(self, client: int) -> None:
         """Drops the connections of an id that its machine has left, and all that is known of it."""
         for member in self.connected(client):
             member.channel.close()
         self.compared.discard(client)
         self.sites.forget(client)
-        self.box_reports.pop(client, None)
+        self.health.forget(client)
         self.ranked_library.holdings.forget(client)
         self.dispatcher.forget_route(client)
 

@@ -1,5 +1,6 @@
 """The machines of the room: which id each has paired with, its name, and when it was last seen."""
 
+import hmac
 import re
 import shlex
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -32,9 +33,13 @@ class Machine:
     key: str = ""  # The hash of its pairing key, in hex.
     last_seen: int | None = None
     level: int | None = None  # Of the protocol, when it was last seen. Release 1.2 stored none.
+    paired_at: int | None = None  # When it last paired, and from where. Release 1.2 stored neither.
+    paired_from: str | None = None
+    first_invite: str | None = None  # A hash of the secret that its key first paired with.
 
     def to_record(self) -> dict[str, Any]:
-        return {name: x for name, x in vars(self).items() if name != "level" or x is not None}
+        always = "name", "key", "last_seen"
+        return {name: x for name, x in vars(self).items() if name in always or x is not None}
 
 
 class Roster:
@@ -44,21 +49,23 @@ class Roster:
         # Ids run from 0 to below this, which the server sets once it has its plan. Machines with
         # ids beyond a smaller plan are kept, in case the plan is a mistake.
         self.ids = MAX_IDS
+        self._owners: dict[str, int] = {}  # By a key's hash. It is made again when it is wrong.
         self.shut_out: dict[str, str] = {}  # By a key's hash, why that machine is being refused.
         self._forgotten: list[str] = list((record or {}).get("forgotten", ()))  # Keys' hashes.
+        # By name, the ids of forgotten machines, which wait for those that replace them.
+        self._vacated: dict[str, int] = dict((record or {}).get("vacated", ()))
         self.machines = {
-            int(client): Machine(
-                fields.get("name"),
-                fields.get("key", ""),
-                fields.get("last_seen"),
-                fields.get("level"),
-            )
+            int(client): Machine(**{x: fields[x] for x in Machine.__annotations__ if x in fields})
             for client, fields in (record or {}).get("machines", {}).items()
         }
 
     def to_record(self) -> dict[str, Any]:
         machines = {str(k): each.to_record() for k, each in sorted(self.machines.items())}
-        return {"machines": machines, "forgotten": list(self._forgotten)}
+        return {
+            "machines": machines,
+            "forgotten": list(self._forgotten),
+            "vacated": dict(self._vacated),
+        }
 
     @property
     def out_of_range(self) -> list[int]:
@@ -111,7 +118,10 @@ class Roster:
     def owner_of(self, key: bytes) -> int | None:
         """Hashes are compared, so the time that this takes says nothing about any key."""
         shown = digest(key).hex()
-        return next((k for k, x in self.machines.items() if x.key == shown), None)
+        owner = self._owners.get(shown)
+        if owner not in self.machines or self.machines[owner].key != shown:
+            self._owners = {machine.key: client for client, machine in self.machines.items()}
+        return self._owners.get(shown)
 
     def check(self, client: int, key: bytes) -> None:
         """Raises unless a machine that shows this key, or none, may use the id."""
@@ -120,10 +130,22 @@ class Roster:
         if not key and (name := self.name(client)):
             raise CodedCacheError(_taken(client, name))
 
+    def accepts(self, secret: bytes, key: bytes, secrets: Sequence[bytes]) -> bool:
+        """`secrets` are the invite's, from the oldest on. An earlier one counts only with a key
+        that was paired before it was replaced."""
+        at = next((at for at, x in enumerate(secrets) if hmac.compare_digest(x, secret)), None)
+        if at is None or at == len(secrets) - 1:
+            return at is not None
+        owner = self.owner_of(key) if key else None
+        later = set(map(invite_hash, secrets[at + 1 :]))
+        return owner is not None and self.machines[owner].first_invite not in later
+
     def was_forgotten(self, key: bytes) -> bool:
         return digest(key).hex() in self._forgotten
 
     def forget(self, client: int) -> None:
+        if name := self.name(client):
+            self._vacated[name_key(name)] = client
         if key := self.machines.pop(client).key:
             self._forgotten = [*self._forgotten, key][-_MOST_FORGOTTEN:]
             self.shut_out.pop(key, None)
@@ -151,8 +173,11 @@ class Roster:
         name = self._free_name(ask.name, own)
         hint = self._replacement_hint(ask.name, own, online)
         if own is not None and own != client:
-            del self.machines[own]
+            self.machines[client] = self.machines.pop(own)
         machine = self.machines.setdefault(client, Machine())
+        self._vacated = {
+            x: k for x, k in self._vacated.items() if k != client and x != name_key(name)
+        }
         machine.name, machine.key = name, digest(key).hex()
         self._forgotten = [each for each in self._forgotten if each != machine.key]
         self.note_admitted(key)
@@ -200,12 +225,13 @@ class Roster:
             if ask.client in online:
                 raise CodedCacheError(f"Id {ask.client} is in use; stop that client, or drop --id.")
             return ask.client
-        for client in ask.preferred:
+        vacated = self._vacated.get(name_key(ask.name))
+        for client in ask.preferred if vacated is None else (*ask.preferred, vacated):
             if client < self.ids and not self.name(client) and client not in online:
                 return client
         # An id that has been used with --id is some machine's, though that has not paired.
         if free := [client for client in range(self.ids) if client not in self.machines]:
-            return choose(free)
+            return choose(sorted(set(free).difference(self._vacated.values())) or free)
         advice = self._replacement_hint(ask.name, own, online) or (
             "Restart the server with --extra-clients N, which keeps every cache, or with more "
             "--clients, which codes better but places every cache again. `cachesrv forget` frees "
@@ -231,6 +257,10 @@ class Roster:
         taken = {key for key, client in self.ids_by_name().items() if client != own}
         numbered = (name if n == 1 else f"{name}-{n}" for n in count(1))
         return next(each for each in numbered if name_key(each) not in taken)
+
+
+def invite_hash(secret: bytes) -> str:
+    return digest(secret)[:8].hex()
 
 
 def _taken(client: int, name: str) -> str:

@@ -30,6 +30,7 @@ class Session:
         self._channel, self._role = member.channel, member.hello.role
         self._may_place_in_rounds = room.welcome(member.hello).multicast_placement
         self._lookups = LookupHandler(room.ranked_library, member)
+        self._room, self._client = room, member.hello.client
         self._first_read = room.ranked_library.first_read
         self._catalogue = CatalogueHandler(room, member)
         self._holdings = HoldingsHandler(room, member)
@@ -114,6 +115,8 @@ class Session:
                 self._plays.on_plays(message)
             case m.PlayBatch() if self._role == "view":
                 self._plays.on_batch(message)
+            case m.Heard() if self._role == "view":
+                self._room.on_multicast_heard(self._client)
             case m.FilmRate() if self._role == "view":
                 self._plays.on_film_rate(message)
             case m.Read() if self._role == "view":

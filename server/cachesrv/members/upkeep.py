@@ -13,7 +13,6 @@ from typing import Any
 from cachesrv.members.admission import Admission
 from cachesrv.members.room import Room
 from cachesrv.planning.sites_file import SiteRow, disk_bytes, parse_sites
-from cachesrv.plays.database import Figures
 from cachesrv.setup.state import State
 from codedcache.errors import StorageError, UsageError
 from codedcache.system.files import disk_space, table_file
@@ -28,7 +27,7 @@ _DISK_SECONDS = 1
 _SITES_SECONDS = 0.5
 _LEAST_FREE_BYTES = 1 << 20
 """A disk with less space counts as full, since even the records of a small room may not fit."""
-_SAVE_SECONDS = {"orders": 0.5, "totals": 5, "machines": 30, "tiers": 30, "sites": 2}
+_SAVE_SECONDS = {"orders": 0.5, "totals": 5, "machines": 30, "tiers": 30, "sites": 2, "health": 2}
 """The seconds of changes to each record that a crash may lose."""
 _SAVE_PLAYS_SECONDS = 1
 """Boxes keep their plays until they are saved, so a crash loses only this much of the rest."""
@@ -36,24 +35,24 @@ _SAVE_PLAYS_SECONDS = 1
 
 async def follow_secret(state: State, admission: Admission, room: Room) -> None:
     """A secret that can't be read may have been rotated, so then nobody stays."""
-    secret: bytes | None = state.secret("invite")
-    known = secret
+    secrets = known = state.invite_secrets()
     while True:
         await asyncio.sleep(_SECRET_SECONDS)
-        before = secret
+        before = secrets
         try:
-            secret = state.secret("invite")
+            secrets = state.invite_secrets()
         except StorageError as error:
-            secret = None
+            secrets = []
             if before:
                 log.error("%s Nobody is let in until that is mended.", error)
-        if secret != before:
-            if secret and secret != known:
-                log.info("The invite has changed; clients with the old one are shut out.")
-            elif secret:
+        if secrets != before:
+            if secrets and secrets != known:
+                spared = ", unless they were paired" * (len(secrets) > 1)
+                log.info("The invite has changed; clients with the old one are shut out%s.", spared)
+            elif secrets:
                 log.info("The secrets can be read again.")
-            known = secret or known
-            admission.enforce(secret)
+            known = secrets or known
+            admission.enforce(secrets)
             room.dispatcher.change_key()
 
 
@@ -157,6 +156,7 @@ class RecordSaver:
             "totals": room.dispatcher.totals.as_dict,
             "orders": room.orders.to_record,
             "machines": room.roster.to_record,
+            "health": room.health.to_record,
         }
         self._saved = {name: make() for name, make in self._makers.items()}
         if room.sites.rows:
@@ -186,7 +186,7 @@ class RecordSaver:
         room = self._room
         while True:
             await asyncio.sleep(_SAVE_PLAYS_SECONDS)
-            self._record_link_bytes()
+            self._room.record_link_bytes()
             answers = room.awaiting_save.copy()
             if await asyncio.wrap_future(self._plays_writer.submit(self._write_plays)):
                 for member, answer in answers.items():
@@ -203,15 +203,10 @@ class RecordSaver:
         for name, make in self._makers.items():
             if (record := make()) != self._saved[name]:
                 self._writer.submit(self._write, name, record)
-        self._record_link_bytes()
+        self._room.record_link_bytes()
         self._plays_writer.submit(self._write_plays)
         self._plays_writer.shutdown()
         self._writer.shutdown()
-
-    def _record_link_bytes(self) -> None:
-        now, site_of = self._plays.moment(), self._room.roster.site
-        for (client, title), size in self._room.dispatcher.link_shares.take().items():
-            self._plays.add(site_of(client), title, Figures(link_bytes=size), now)
 
     def _write_plays(self) -> bool:
         """Returns whether all that was counted before the call is now on the disk."""

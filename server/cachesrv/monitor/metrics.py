@@ -1,5 +1,6 @@
 """The status as Prometheus metrics. No label holds a user's text."""
 
+import asyncio
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager
 from typing import Any
@@ -12,7 +13,7 @@ from prometheus_client.process_collector import ProcessCollector
 from prometheus_client.registry import Collector
 
 from codedcache.system import web
-from codedcache.wire.messages import DiskState
+from codedcache.wire.messages import DiskState, PinState
 
 _COUNTERS = {
     "deliveries": "Deliveries that have ended",
@@ -39,24 +40,48 @@ _CLIENT_GAUGES: dict[str, tuple[str, Callable[[dict[str, Any]], float | None]]] 
     "files_waiting": ("Sent files that still wait", lambda c: c["sent_files"]["waiting"]),
     "files_failed": ("Sent files that have failed", lambda c: c["sent_files"]["failed"]),
     "unfit_pins": ("Pinned files that the cache has no space for", lambda c: c["unfit_pins"]),
+    "silent": ("1 if the box has not been seen for over a day", lambda c: c["silent"]),
+    "last_seen_timestamp_seconds": ("When it was last connected", lambda c: c["last_seen"]),
+    "clock_error_seconds": ("How far its clock is ahead", lambda c: c["clock_error"]),
+    "held_bytes": ("What its cache holds", lambda c: c["held_bytes"]),
+    "lacking_bytes": ("What placement has yet to bring it", lambda c: c["lacking_bytes"]),
+    "viewers": ("People who are watching at its site", lambda c: c["viewers"]),
+    "unmatched_pins": (
+        "Pins that match nothing",
+        lambda c: sum(x["state"] in (PinState.UNMATCHED, PinState.MOVED) for x in c["pins"]),
+    ),
+}
+_USAGE = {
+    "plays": "Titles played or fetched",
+    "played_bytes": "Bytes played or fetched, from a box's own disk too",
+    "link_bytes": "What those took of the link, with headers",
+    "top_files_bytes": "What those would have taken with the top files whole at each site",
 }
 
 
 class _Collector(Collector):
-    def __init__(self, status: Callable[[], dict[str, Any]]) -> None:
+    def __init__(self, status: dict[str, Any]) -> None:
         self._status = status
 
     def collect(self) -> Iterator[Metric]:
-        status = self._status()
+        status, usage = self._status, self._status["usage"]
         totals, out_of_range = status["totals"], status["clients_out_of_range"]
         for name, text in _COUNTERS.items():
             yield CounterMetricFamily(f"codedcache_{name}", text, totals[name])
+        for name, text in _USAGE.items():
+            yield CounterMetricFamily(f"codedcache_{name}", text, usage[name])
         yield CounterMetricFamily(
             "codedcache_refused_connections", "Connections refused", status["refused_connections"]
         )
+        saved = usage["saved_bytes"]
         for name, text, value in (
-            ("saved_bytes", "Delivered less wire bytes", totals["saved_bytes"]),
-            ("net_saved_bytes", "Saved less placement bytes", totals["net_saved_bytes"]),
+            ("saved_bytes", "Played bytes less the link's", saved),
+            ("net_saved_bytes", "Saved less placement bytes", saved - totals["placement_bytes"]),
+            (
+                "saved_against_top_files_bytes",
+                "The link's bytes with the top files whole, less ours",
+                usage["saved_against_top_files_bytes"],
+            ),
             ("send_bytes_per_second", "The current sending rate", status["bits_per_second"] / 8),
             ("library_files", "Files in the library", status["library"]["files"]),
             ("library_bytes", "Size of the library", status["library"]["bytes"]),
@@ -83,13 +108,14 @@ async def serve_metrics(
     status: Callable[[], dict[str, Any]], host: str, port: int
 ) -> AsyncIterator[int]:
     """Serves them at every path, under whatever name a scraper knows this machine by."""
-    registry = CollectorRegistry(auto_describe=False)
-    registry.register(_Collector(status))
-    ProcessCollector(registry=registry)
 
     async def respond(request: BaseRequest) -> Response:
+        registry = CollectorRegistry(auto_describe=False)
+        registry.register(_Collector(status()))
+        ProcessCollector(registry=registry)
         encode, kind = choose_encoder(request.headers.get("Accept", ""))
-        response = Response(body=encode(registry), headers={"Content-Type": kind})
+        body = await asyncio.to_thread(encode, registry)  # A thousand sites have 20,000 lines.
+        response = Response(body=body, headers={"Content-Type": kind})
         response.enable_compression()
         return response
 

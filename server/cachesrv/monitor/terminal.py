@@ -14,6 +14,9 @@ _NAME_COLUMNS = 16  # With the other columns, this leaves space for a file's nam
 _LINES_PER_WARNING_LINE = 4  # Warnings take at most a quarter of a screen.
 _PROBLEMS_SHOWN = 10  # Sent files that are listed with their causes, below the table.
 _SITES_NAMED = 3
+_MOST_LISTED = 64  # A larger fleet is summed up, and only its exceptions are listed.
+_MOST_EXCEPTIONS = 30
+_WRONG_CLOCK_SECONDS = 300  # A smaller error harms nothing, not even a --window.
 _AGES = (86_400, "d"), (3600, "h"), (60, "min"), (1, "s")
 _ALIGN = {
     "Id": ">",
@@ -28,13 +31,17 @@ _ALIGN = {
 }
 
 
-def render(status: Fields, size: tuple[int, int] | None = None) -> str:
+def render(status: Fields, size: tuple[int, int] | None = None, every: bool = False) -> str:
     """With a screen's columns and lines, it fits them and leaves the last line for the cursor."""
     warnings = [f"Warning: {printable(text)}" for text in status.get("warnings", [])]
-    head, foot = _head(status), _foot(status["totals"])
+    head, foot = _head(status), _foot(status)
     if size is None:
-        rows = [_cells(client, status.get("time")) for client in _listed(status)]
-        return "\n".join([*head, *warnings, "", *_table(rows), *_problems(status), "", *foot])
+        clients, now = _listed(status), status.get("time")
+        if every or len(clients) <= _MOST_LISTED:
+            machines = _table([_cells(client, now) for client in clients])
+        else:
+            machines = _exceptions(clients, now)
+        return "\n".join([*head, *warnings, "", *machines, *_problems(status), "", *foot])
     # Some terminals wrap a line that fills the last column.
     columns, lines = max(1, size[0] - 1), max(1, size[1] - 1)
     top = [*head, *_wrapped(warnings, columns, max(1, lines // _LINES_PER_WARNING_LINE)), ""]
@@ -48,6 +55,27 @@ def _listed(status: Fields) -> list[Fields]:
     clients = [*status["clients"], *status.get("clients_out_of_range", ())]
     has_paired = any(client.get("paired") for client in clients)
     return [client for client in clients if not has_paired or _kind(client) != "unused"]
+
+
+def _exceptions(clients: list[Fields], now: float | None) -> list[str]:
+    online = [client for client in clients if client["online"]]
+    versions = Counter(client.get("version") or "unknown" for client in clients)
+    lines = [
+        f"{sum((x['placed'] or 0) >= 1 for x in clients):,} of {len(clients):,} are fully placed. "
+        f"{counted(sum(x.get('viewers') or 0 for x in online), 'viewer')} watch at "
+        f"{counted(sum(bool(x.get('viewing')) for x in online), 'site')}.",
+        printable(
+            "Versions: " + ", ".join(f"{n:,} on {x}" for x, n in versions.most_common(4)) + "."
+        ),
+        "",
+    ]
+    odd = [x for x in clients if x.get("attention") or not x["online"] or (x["placed"] or 0) < 1]
+    shown = sorted(odd, key=_urgency)[:_MOST_EXCEPTIONS]
+    lines += _table([_cells(client, now) for client in shown])
+    more = f"{len(odd) - len(shown):,} more are troubled, off or filling. " * (
+        odd[len(shown) :] != []
+    )
+    return [*lines, f"{more}{len(clients) - len(odd):,} are well; `--all` lists every one."]
 
 
 def _problems(status: Fields) -> list[str]:
@@ -101,14 +129,20 @@ def _tiers(tiers: Fields) -> str:
     )
 
 
-def _foot(totals: Fields) -> list[str]:
-    def size(name: str) -> str:
-        return format_size(totals[f"{name}_bytes"])
-
+def _foot(status: Fields) -> list[str]:
+    totals, usage = status["totals"], status.get("usage")
+    placement = totals["placement_bytes"]
+    if usage:
+        saved, rival = usage["saved_bytes"], format_size(usage["top_files_bytes"])
+        played, link = format_size(usage["played_bytes"]), format_size(usage["link_bytes"])
+        first = f"Played {played} for {link} on the link; top files whole: {rival}."
+    else:
+        saved, sent = totals["saved_bytes"], format_size(totals["wire_bytes"])
+        first = f"Delivered {format_size(totals['delivered_bytes'])} for {sent} on the wire."
     return [
-        f"Delivered {size('delivered')} for {size('wire')} on the wire.",
-        f"Saved {size('saved')} at peak, and {size('net_saved')} "
-        f"net of {size('placement')} of placement.",
+        first,
+        f"Saved {format_size(saved)} of that, and {format_size(saved - placement)} "
+        f"net of {format_size(placement)} of placement.",
     ]
 
 
@@ -139,6 +173,8 @@ def _machines(status: Fields, lines: int) -> list[str]:
 def _urgency(client: Fields) -> tuple[bool, ...]:
     """A sort key by which the machines that need attention come first, in this order."""
     signs = (
+        client.get("attention"),
+        client.get("silent"),
         client.get("sent_files", {}).get("problems"),
         (client["loss"] or 0) >= _HIGH_LOSS,
         client.get("orders") and not client["online"],
@@ -184,8 +220,8 @@ def _seen(client: Fields, now: float | None) -> str:
         return "never" if now is not None and _kind(client) == "unused" else "offline"
     for seconds, unit in _AGES:
         if (age := int(now - client["last_seen"]) // seconds) > 0:
-            return f"{age} {unit} ago"
-    return "just now"
+            return f"off, {age} {unit} ago"
+    return "offline"
 
 
 def _doing(client: Fields) -> str:
@@ -194,15 +230,22 @@ def _doing(client: Fields) -> str:
         more = client["fetching_count"] - 1
         parts.append(client["fetching"][0] + (f" and {more:,} more" if more > 0 else ""))
     if client.get("viewing"):
-        parts.append("viewing")
+        parts.append(counted(client["viewers"], "viewer") if client.get("viewers") else "viewing")
     if files := client.get("sent_files"):
         states = ("failed", "waiting", "verified")
         if counts := ", ".join(f"{files[state]:,} {state}" for state in states if files[state]):
             parts.append(f"sent files: {counts}")
     elif client.get("orders"):
         parts.append(f"{counted(client['orders'], 'order')} waiting")
-    if client.get("disk_cause"):
-        parts.append(client["disk_cause"].removesuffix("."))
+    if cause := client.get("disk_cause") or client.get("hindrance"):
+        parts.append(cause.removesuffix("."))
+    if abs(error := client.get("clock_error") or 0) > _WRONG_CLOCK_SECONDS:
+        seconds, unit = next(each for each in _AGES if abs(error) >= each[0])
+        parts.append(f"clock {abs(error) // seconds:,} {unit} {'fast' if error > 0 else 'slow'}")
+    pins = [pin for pin in client.get("pins") or () if pin["state"] != "held"]
+    parts += [f"pin {pin['pattern']}: {pin['state']}" for pin in pins[:_SITES_NAMED]]
+    if held := len(client.get("pins") or ()) - len(pins):
+        parts.append(f"{counted(held, 'pin')} held")
     if names := client.get("unfit_pin_names"):
         more = client["unfit_pins"] - 1
         parts.append(f"no space for the pin {names[0]}" + (f" and {more:,} more" if more else ""))
@@ -211,6 +254,8 @@ def _doing(client: Fields) -> str:
 
 def _table(rows: list[dict[str, str]]) -> list[str]:
     """Leaves out the columns that are empty."""
+    if not rows:
+        return []
     titles = [title for title in _ALIGN if any(row[title] for row in rows)]
     cells = [titles, *([row[title] for title in titles] for row in rows)]
     return table(cells, "".join(_ALIGN[title] for title in titles)).splitlines()

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,8 +17,10 @@ from cachesrv.library.folder import Library
 from cachesrv.placement.holdings import Holdings
 from cachesrv.placement.lineup import TitleOrder
 from cachesrv.placement.ranked_list import RankedList
+from cachesrv.placement.spans import TitleSpans
 from cachesrv.placement.tiers import Tiers
 from cachesrv.placement.versions import RecentVersions
+from cachesrv.plays.database import Figures
 from cachesrv.plays.record import PlayRecord
 from codedcache.lists.catalogue import catalogue_leaves
 from codedcache.lists.ranked import read_ranked
@@ -26,6 +28,7 @@ from codedcache.lists.tree import BlockTree
 from codedcache.system.waiting import wait_until_set
 from codedcache.units import format_size
 from codedcache.wire.levels import Since
+from codedcache.wire.messages import TCP_OVERHEAD
 
 log = logging.getLogger(__name__)
 
@@ -45,8 +48,18 @@ _HUNG_SECONDS = 5
 _QUICK_SECONDS = 0.02
 """A scan this short can come before every request of a viewer."""
 
+_TITLES_NAMED = 10
+
 _THREAD = ThreadPoolExecutor(1, "ranker")
 """The work on whole lists takes turns in one thread, so that its peaks of memory do not add up."""
+
+
+class NeverPlayed(NamedTuple):
+    """The titles that caches hold, whole or as shares, and that nobody has played."""
+
+    titles: int
+    size: int
+    largest: list[tuple[bytes, int]]  # The names and sizes of a few.
 
 
 class RankedLibrary:
@@ -68,6 +81,7 @@ class RankedLibrary:
         self.first_read: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         """Done once the files that were there at the start have been hashed."""
         self.ranked_versions, self.catalogue_versions = RecentVersions(), RecentVersions()
+        self._never_played: tuple[object, NeverPlayed] | None = None  # With what it came from.
         self._numbers: Mapping[bytes, int] = {}  # Of the titles, by name.
         self._has_viewers = bool(tiers.line.viewers)
         self._order_changes = order.changes
@@ -147,6 +161,34 @@ class RankedLibrary:
         known = self.plays.titles.known
         named = ((known[x].name, x, count) for x, count in self.plays.most_played() if x in known)
         return [(name, count) for name, x, count in named if self._numbers.get(name) == x]
+
+    def never_played(self) -> NeverPlayed:
+        ranked, played, known = (
+            self.holdings.ranked,
+            self.plays.ever_played,
+            self.plays.titles.known,
+        )
+        inputs = self._spans, ranked.prefix_bytes, len(played)
+        if not self._never_played or self._never_played[0] != inputs:
+            # Equal segments count once in a prefix, and each time in the titles' sizes.
+            is_all = ranked.prefix_length == len(ranked)
+            prefix_bytes = ranked.catalogue.size if is_all else ranked.prefix_bytes
+            titles, sizes = self._spans.within(prefix_bytes, played)
+            pairs = zip(
+                titles[:_TITLES_NAMED].tolist(), sizes[:_TITLES_NAMED].tolist(), strict=True
+            )
+            largest = [(known[title].name, size) for title, size in pairs if title in known]
+            self._never_played = inputs, NeverPlayed(len(titles), int(sizes.sum()), largest)
+        return self._never_played[1]
+
+    def figures(self, client: int, title: int, plays: int, played_bytes: int) -> Figures:
+        """For the record, with what that site would have fetched with the top titles whole."""
+        ranked = self.holdings.list_of(client)
+        disk = int(ranked.share * ranked.prefix_bytes) if ranked.budget is None else ranked.budget
+        lacking, size = self._spans.beyond(title, disk)
+        rival = min(lacking, played_bytes * lacking // size) if size else 0
+        with_headers = (round(TCP_OVERHEAD * each) for each in (rival, lacking))
+        return Figures(plays, played_bytes, 0, *with_headers)
 
     async def in_turn(self, work: Callable[[Catalogue], T]) -> T:
         """Runs work that changes the order of the titles, in the thread that owns it."""
@@ -262,7 +304,7 @@ class RankedLibrary:
         self, catalogue: Catalogue, earlier: BlockTree | None, review: bool = False
     ) -> RankedList:
         lineup = self.order.line_up(catalogue)
-        self._numbers = lineup.numbers
+        self._numbers, self._spans = lineup.numbers, TitleSpans(lineup, catalogue)
         return self.tiers.rank(catalogue, lineup, self.plays, review, earlier)
 
     async def _cut(self, catalogue: Catalogue) -> BlockTree:

@@ -26,15 +26,15 @@ KEPT_RUNS = 50_000
 """This many of the boxes' runs have their last batch remembered: 25 for each of 2,000 sites."""
 _BUSY_SECONDS = 10
 """A report holds the file for a second or two at a time."""
-_FIGURES = "plays", "played_bytes", "link_bytes"
+FIGURES = "plays", "played_bytes", "link_bytes", "top_files_bytes"
 
 
 def _sums(table: str, column: str) -> str:
     """A table that follows `plays`, so that a year's report or ranking reads few rows."""
-    figures, plus = ", ".join(_FIGURES), ", ".join(f"{x} = {x} + excluded.{x}" for x in _FIGURES)
+    figures, plus = ", ".join(FIGURES), ", ".join(f"{x} = {x} + excluded.{x}" for x in FIGURES)
 
     def trigger(event: str, amount: str) -> str:
-        amounts = ", ".join(amount.format(x) for x in _FIGURES)
+        amounts = ", ".join(amount.format(x) for x in FIGURES)
         return (
             f"CREATE TRIGGER {table}_{event} AFTER {event} ON plays BEGIN "
             f"INSERT INTO {table} VALUES (new.day, new.{column}, {amounts}) "
@@ -47,32 +47,51 @@ def _sums(table: str, column: str) -> str:
     )
 
 
+def _into_totals(event: str, amount: str) -> str:
+    """The totals outlast the days that are dropped. Carried counts have faded, and are no plays."""
+    factors = {"plays": f"(new.day != {CARRIED_DAY})"}
+    sums = ", ".join(f"{x} = {x} + ({amount.format(x)}) * {factors.get(x, 1)}" for x in FIGURES)
+    return (
+        f"CREATE TRIGGER totals_{event} AFTER {event} ON plays BEGIN UPDATE totals SET {sums}; END;"
+    )
+
+
 _TABLES = f"""
     CREATE TABLE titles (number INTEGER PRIMARY KEY, key, name, mtime_ns);
     CREATE TABLE sites (number INTEGER PRIMARY KEY, name UNIQUE);
     CREATE TABLE days (day INTEGER PRIMARY KEY, age);
-    CREATE TABLE plays (day, site, title, {", ".join(_FIGURES)}, PRIMARY KEY (day, site, title))
+    CREATE TABLE plays (day, site, title, {", ".join(FIGURES)}, PRIMARY KEY (day, site, title))
         WITHOUT ROWID;
     {_sums("site_days", "site")}
     {_sums("title_days", "title")}
+    CREATE TABLE totals ({", ".join(FIGURES)});
+    INSERT INTO totals VALUES (0, 0, 0, 0);
+    {_into_totals("insert", "new.{}")}
+    {_into_totals("update", "new.{0} - old.{0}")}
     CREATE TABLE renditions (key INTEGER PRIMARY KEY, age);
     CREATE TABLE batches (run UNIQUE, number);
     CREATE TABLE notes (name PRIMARY KEY, json);
 """
-_ADD_PLAYS = (
-    "INSERT INTO plays VALUES (?, (SELECT number FROM sites WHERE name = ?), ?"
-    f"{', ?' * len(_FIGURES)}) ON CONFLICT (day, site, title) DO UPDATE SET "
-    + ", ".join(f"{x} = {x} + excluded.{x}" for x in _FIGURES)
-)
+_ADD_PLAYS = """
+    INSERT INTO plays VALUES (?1, (SELECT number FROM sites WHERE name = ?2), ?3, ?4, ?5, ?6, ?7)
+    ON CONFLICT (day, site, title) DO UPDATE SET
+        plays = plays + ?4, played_bytes = played_bytes + ?5, link_bytes = link_bytes + ?6,
+        top_files_bytes = max(top_files_bytes, min(top_files_bytes + ?7, ?8))
+"""
 
 
 class Figures(NamedTuple):
     plays: float = 0
     played_bytes: int = 0
     link_bytes: int = 0
+    top_files_bytes: int = 0  # What the link would carry if the site held the top titles whole.
+    most_top_files_bytes: int = 0  # Such a site would fetch a title at most once a day.
 
-    def plus(self, other: "Figures") -> "Figures":
-        return Figures(*map(add, self, other))
+    def plus(self, later: "Figures") -> "Figures":
+        """For one site, title and day."""
+        plays, played, link, top_files, _ = map(add, self, later)
+        most = max(self.most_top_files_bytes, later.most_top_files_bytes)
+        return Figures(plays, played, link, min(top_files, most), most)
 
 
 @dataclass
@@ -103,8 +122,14 @@ class Changes:
 class PlaysDatabase:
     """One thread at a time may call it. Every method may raise StorageError."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, is_owner: bool = True) -> None:
+        """Only the server is the owner, and may set a damaged file aside."""
+        self.path, self._is_owner = path, is_owner
+
+    def query(self, sql: str) -> list[Any]:
+        with self._reading() as rows:
+            return rows(sql)
+        return []
 
     def load(self) -> Changes:
         """All but the plays themselves."""
@@ -116,7 +141,14 @@ class PlaysDatabase:
             )
         return Changes()
 
-    def write(self, changes: Changes, for_a_new_file: Callable[[], Changes]) -> None:
+    def totals(self) -> Figures:
+        return Figures(*next(iter(self.query("SELECT * FROM totals")), ()))
+
+    def played_titles(self) -> set[int]:
+        return {x for (x,) in self.query("SELECT DISTINCT title FROM title_days WHERE plays")}
+
+    def write(self, changes: Changes, for_a_new_file: Callable[[], Changes]) -> Figures:
+        """Returns the new totals."""
         with self._connection() as database, database:
             database.execute("BEGIN IMMEDIATE")
             if not self._format(database):
@@ -124,17 +156,13 @@ class PlaysDatabase:
                     database.execute(statement)
                 _write(database, for_a_new_file())
             _write(database, changes)
-            return
+            return Figures(*database.execute("SELECT * FROM totals").fetchone())
         raise StorageError(f"{self.path} was damaged, and is made anew.")
 
     def days(self) -> list[tuple[int, float, float]]:
         """Each day with its age and its plays, from the oldest on."""
-        with self._reading() as rows:
-            return rows(
-                "SELECT day, age, (SELECT total(plays) FROM site_days WHERE day = days.day) "
-                "FROM days ORDER BY age"
-            )
-        return []
+        plays = "SELECT total(plays) FROM site_days WHERE day = days.day"
+        return self.query(f"SELECT day, age, ({plays}) FROM days ORDER BY age")
 
     def weighted(
         self, for_titles: Mapping[int, float], for_sites: Mapping[int, float]
@@ -155,9 +183,7 @@ class PlaysDatabase:
         return {}, {}
 
     def renditions_since(self, age: float) -> set[int]:
-        with self._reading() as rows:
-            return {key for (key,) in rows(f"SELECT key FROM renditions WHERE age >= {age!r}")}
-        return set()
+        return {key for (key,) in self.query(f"SELECT key FROM renditions WHERE age >= {age!r}")}
 
     def prune(self, renditions_before: float, absent: set[int]) -> set[int]:
         """Keeps the latest days. Of the absent titles, it drops and returns those with no plays."""
@@ -198,6 +224,8 @@ class PlaysDatabase:
             cause = getattr(error, "strerror", None) or error
             raise StorageError(f"Can't use {self.path}: {cause}.") from None
         except (sqlite3.DatabaseError, ValueError) as error:
+            if not self._is_owner:
+                raise StorageError(f"{self.path} is damaged ({error}).") from None
             aside = self.path.with_suffix(".damaged")
             try:
                 self.path.replace(aside)

@@ -26,6 +26,8 @@ _MOST_PLAYS_A_DAY = 50_000
 """From one site: 200 viewers who open 30 titles an hour for 8 hours. The rest are not counted."""
 _RENDITION_SECONDS = 90 * _DAY_SECONDS
 """A rendition counts as played for a term."""
+_MOST_TOTAL = 1 << 62
+"""Whatever boxes claim, a total fits a message."""
 _MOST_PLAYED = 30
 """This many of the highest counts are kept at hand, so that ten remain if some titles have gone."""
 
@@ -51,12 +53,20 @@ class PlayRecord:
         self.site_counts: dict[str, float] = {}
         self.total = 0.0
         self.played_renditions: set[int] = set()  # Their keys, as of the last `weigh`.
+        self.ever_played: set[int] = set()  # The titles with a play on any day that is kept.
         self._most_played: list[int] = []
         self._last_batches = stored.batches
         self._unsaved = Changes()
+        self._totals = list(database.totals()[:-1])  # With what is unsaved.
         self._allowances: dict[str, tuple[float, float]] = {}  # By site: plays left, and when.
         self._lock = threading.RLock()
         self._file_lock = threading.RLock()
+
+    @property
+    def totals(self) -> Figures:
+        """Over the life of the state folder."""
+        plays, played, link, top_files = (min(round(x), _MOST_TOTAL) for x in self._totals)
+        return Figures(plays, played, link, top_files)
 
     def moment(self, seconds_ago: float = 0) -> Moment:
         date = datetime.date.fromtimestamp(max(_DAY_SECONDS, time.time() - seconds_ago))
@@ -66,7 +76,11 @@ class PlayRecord:
         if figures.plays:
             figures = figures._replace(plays=self._admit(site, int(figures.plays), when.age))
         with self._lock:
-            self._unsaved.add((when.day, site, title), figures, when.age)
+            key, nothing = (when.day, site, title), Figures()
+            before = self._unsaved.plays.get(key, nothing)
+            self._unsaved.add(key, figures, when.age)
+            after = self._unsaved.plays[key]
+            self._totals = [x + y - z for x, y, z in zip(self._totals, after, before, strict=False)]
             self._count(site, title, figures.plays)
 
     def add_rendition(self, key: int, when: Moment) -> None:
@@ -96,6 +110,14 @@ class PlayRecord:
             with self._lock:
                 self._unsaved.add((CARRIED_DAY, site, title), Figures(count), age)
                 self._count(site, title, count)
+
+    def begin_totals(self, delivered_bytes: int, wire_bytes: int) -> None:
+        """For a server that had delivered that much before it had this record."""
+        if "began" not in self.notes:
+            figures = Figures(0, delivered_bytes, wire_bytes, delivered_bytes, delivered_bytes)
+            if any(figures):
+                self.add(NO_SITE, NO_TITLE, figures, Moment(CARRIED_DAY, self.clock.now().seconds))
+            self.note("began", True)
 
     def note(self, name: str, value: object) -> None:
         with self._lock:
@@ -127,12 +149,17 @@ class PlayRecord:
                 return
             changes.notes["clock"] = self.clock.now()
             try:
-                self._database.write(changes, self._all_but_plays)
+                saved = self._database.write(changes, self._all_but_plays)
             except BaseException:
                 with self._lock:
                     changes.extend(self._unsaved)
                     self._unsaved = changes
                 raise
+            with self._lock:
+                self._totals = list(
+                    map(sum, zip(saved, *self._unsaved.plays.values(), strict=True))
+                )
+                del self._totals[-1]
 
     def weigh(self, now: float, most: float = inf) -> None:
         """Reads the recent demand afresh. Beyond `most` plays, new ones push out old. It blocks."""
@@ -140,12 +167,13 @@ class PlayRecord:
             days = self._database.days()
             titles, sites = self._database.weighted(_weights(days, now, most), _weights(days, now))
             renditions = self._database.renditions_since(now - _RENDITION_SECONDS)
+            ever_played = self._database.played_titles()
             counts = {x: n for x, n in titles.items() if n > _FORGOTTEN and x != NO_TITLE}
             total, highest = sum(counts.values()), _highest(counts, counts)
             sites = {site: count for site, count in sites.items() if count and site != NO_SITE}
             with self._lock:
                 self.counts, self.site_counts, self.total = counts, sites, total
-                self._most_played = highest
+                self._most_played, self.ever_played = highest, ever_played
                 self.played_renditions = renditions | self._unsaved.renditions.keys()
                 unsaved = list(self._unsaved.plays.items())
             for (_, site, title), figures in unsaved:
@@ -164,6 +192,7 @@ class PlayRecord:
         if plays and title != NO_TITLE:
             self.counts[title] = count = self.counts.get(title, 0) + plays
             self.total += plays
+            self.ever_played.add(title)
             top = self._most_played
             if len(top) < _MOST_PLAYED or count > self.counts[top[-1]]:
                 self._most_played = _highest(dict.fromkeys([*top, title]), self.counts)

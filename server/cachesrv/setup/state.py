@@ -77,17 +77,30 @@ class State:
     def secret(self, kind: str) -> bytes:
         """The secret for "invite" or for "status". Clients never get the second."""
         record = self.read("secrets", invite=str, status=str) or {}
-        try:
-            if len(secret := bytes.fromhex(record[kind])) == SECRET_BYTES:
+        return self._parse_secret(record.get(kind))
+
+    def invite_secrets(self) -> list[bytes]:
+        """From the oldest that paired machines may still use, to that of the current invite."""
+        record = self.read("secrets", invite=str, status=str) or {}
+        earlier = record.get("earlier", [])
+        return [
+            *map(self._parse_secret, earlier if type(earlier) is list else [None]),
+            self._parse_secret(record.get("invite")),
+        ]
+
+    def rotate(self, keep_paired: bool = False) -> None:
+        secrets: dict[str, Any] = {k: os.urandom(SECRET_BYTES).hex() for k in ("invite", "status")}
+        if keep_paired:
+            secrets["earlier"] = [secret.hex() for secret in self.invite_secrets()]
+        self.write("secrets", secrets)
+
+    def _parse_secret(self, text: Any) -> bytes:
+        with suppress(TypeError, ValueError):
+            if len(secret := bytes.fromhex(text)) == SECRET_BYTES:
                 return secret
-        except (KeyError, ValueError):
-            pass
         raise StorageError(
             f"The secrets in {self.folder} are damaged; run `cachesrv invite --rotate`."
         )
-
-    def rotate(self) -> None:
-        self.write("secrets", {k: os.urandom(SECRET_BYTES).hex() for k in ("invite", "status")})
 
     def fingerprint(self) -> bytes:
         try:

@@ -41,7 +41,7 @@ async def test_start_pages_and_types_differ_only_on_that_port(source, courses, m
     assert (await courses.get("/files/c/")).body == b"start"
     assert (await courses.get("/files/c/old/")).body == b"old"
     assert b"a.MJS" in (await courses.get("/files/c/bare/")).body
-    assert (await courses.get("/files/c?a=1%262")).headers["Location"] == "/files/c/?a=1%262"
+    assert (await courses.get("/files/c?a=1%262")).headers["Location"] == "./c/?a=1%262"
     assert b"Index of" in (await main.get("/files/c/")).body
     for client, kind in (courses, "text/javascript"), (main, "text/plain"):
         assert (await client.get("/files/c/bare/a.MJS")).headers.get_content_type() == kind

@@ -140,13 +140,14 @@ async def test_an_index_links_every_name_and_shows_it_as_text(source, client):
     source.add(b"<b>\xff/sub/deep")
     moved = await client.get("/files/%3Cb%3E%FF")
     assert (moved.status, moved.headers["Location"]) == (301, "./%3Cb%3E%FF/")
-    page = (await client.get(moved.headers["Location"])).body.decode()
+    address = "/files/%3Cb%3E%FF/"
+    page = (await client.get(address)).body.decode()
     assert "<img" not in page
     assert "<b>" not in page
     folder, *links = re.findall(r'href="([^":]*)"', page)
     assert (folder, list(map(unquote_to_bytes, links))) == ("sub/", sorted(ODD_NAMES))
     for link in links:
-        assert (await client.get(moved.headers["Location"] + link)).body == unquote_to_bytes(link)
+        assert (await client.get(address + link)).body == unquote_to_bytes(link)
 
 
 async def test_an_index_breaks_rather_than_skip_a_name(source, client):

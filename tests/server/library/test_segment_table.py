@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cachesrv.library import in_steps
+from cachesrv import in_steps
 from cachesrv.library.segment_table import FileLocation, SegmentTable
 from codedcache.segments import cut, digest, set_digest
 

@@ -30,7 +30,13 @@ USUAL = {
     "join": FETCHER,
     "sync": [*FETCHER, *3 * [m.AskCommon], m.BoxReport, m.Ping],
     "order": [*FETCHER, m.Outcome, *3 * [m.Undelivered]],
-    "view": [*FETCHER, *5 * [m.Wish], *2 * [m.WatchCatalogue, m.Read, m.Plays], m.FilmRate],
+    "view": [
+        *FETCHER,
+        *5 * [m.Wish],
+        *2 * [m.WatchCatalogue, m.Read, m.Plays, m.PlayBatch],
+        m.FilmRate,
+        m.Heard,
+    ],
     "pair": [m.Pair],
     "command": [m.Command],
     "status": [m.Status],
@@ -150,7 +156,7 @@ class Liar(Babbler):
 def test_the_liars_know_every_message_of_a_client():
     from_server = {m.Welcome, m.Refused, m.Found, m.Changed, m.Waiting, m.Stream, m.Repair}
     from_server |= {m.Route, m.Gone, m.Goodbye, m.Paired, m.Order, m.OpenOrders, *ANSWERS}
-    from_server |= {m.Reporting, m.SitePins}
+    from_server |= {m.Reporting, m.SitePins, m.PlaysSaved, m.Listen}
     assert {m.Hello}.union(from_server, *USUAL.values()) == set(m.KINDS.values())
 
 

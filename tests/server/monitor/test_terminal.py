@@ -47,7 +47,7 @@ def test_names_times_orders_and_warnings():
     clients = [OFF | {"name": "pc\x1b", "last_seen": 800, "orders": 2}, OFF | {"placed": None}]
     shown = lines(render(status(clients, time=1000, warnings=["Look\nout."], placing=True)))
     assert shown[0].startswith("Placing")
-    assert "0 pc\\x1b 3 min ago 100% 2 orders waiting" in shown
+    assert "0 pc\\x1b off, 3 min ago 100% 2 orders waiting" in shown
     assert "1 never ?" in shown
     assert "Warning: Look\\nout." in shown
 

@@ -26,6 +26,14 @@ def machine(number, **fields):
         **{"fetching": [], "fetching_count": 0, "wanted_bytes": 0, "delivered_bytes": 0},
         **{"loss": None, "transport": None, "last_transport": None, "sent_files": sent_files()},
         **{"disk": "away", "disk_cause": "Not mounted.", "unfit_pins": 0, "unfit_pin_names": []},
+        **{"viewers": 0, "recent_plays": 0, "version": "1.3.0", "clock_error": 0, "pins": []},
+        **{
+            "hindrance": None,
+            "attention": [],
+            "silent": False,
+            "held_bytes": 5,
+            "lacking_bytes": 0,
+        },
         **fields,
     }
 
@@ -34,10 +42,15 @@ def room(clients):
     totals = dict.fromkeys(["deliveries", "rounds", "coded_bytes", "repair_bytes"], 0)
     totals |= {"unicast_bytes": 0, "uncoded_bytes": 0, "placement_bytes": 30 * MIB}
     totals |= {"delivered_bytes": 100 * MIB, "wire_bytes": 20 * MIB}
-    totals |= {"saved_bytes": 80 * MIB, "net_saved_bytes": 50 * MIB}
+    usage = {"plays": 9, "played_bytes": 100 * MIB, "link_bytes": 20 * MIB}
+    usage |= {"top_files_bytes": 45 * MIB, "saved_bytes": 80 * MIB}
+    usage |= {"saved_against_top_files_bytes": 25 * MIB}
+    never = {"titles": 1, "bytes": MIB, "largest": [{"name": HOSTILE, "bytes": MIB}]}
+    library = {"files": 24, "bytes": 900 * MIB, "never_played": never}
+    library["most_requested"] = [{"name": HOSTILE, "requests": 6.9}]
     return {
         **{"time": NOW, "state": "delivering", "placing": False, "warnings": []},
-        **{"plan": {"cache": "1/2"}, "library": {"files": 24, "bytes": 900 * MIB}},
+        **{"plan": {"cache": "1/2"}, "library": library, "usage": usage},
         **{"bits_per_second": 8_000_000, "unicast_bits_per_second": 48_000_000},
         **{"refused_connections": 0, "totals": totals, "clients": clients},
         "clients_out_of_range": [],
@@ -72,36 +85,51 @@ async def test_the_page_follows_the_room(browser):
         await browser.open(f"http://127.0.0.1:{port}/")
         await browser.shows("#census", "2 of 3 online · 2 fetching · 2 fully placed · 1 free id")
         figures = await browser.texts(".figures dd")
-        assert figures == ["8.0 Mbit/s", "48.0 Mbit/s", "6.0×", "50.0 MiB"]
+        assert figures == ["8.0 Mbit/s", "48.0 Mbit/s", "6.0×", "80.0 MiB"]
+        assert await browser.texts(".titles dl > *") == [HOSTILE, "7 plays", HOSTILE, "1.0 MiB"]
         columns = [
             await browser.texts(f".{x}") for x in ("name", "doing", "what", "placed", "loss")
         ]
         assert list(zip(*columns, strict=True)) == [
             (HOSTILE, "Fetching · 25%", f"{HOSTILE} and 2 more", "100%", "1.2% loss"),
             ("pc-1", "Watching", "", "99%", "Over TCP"),
-            ("pc-2", "Seen 2 h ago", "1 file failed, 2 waiting", "100%", ""),
+            ("pc-2", "Offline for 2 h", "1 file failed, 2 waiting", "100%", ""),
         ]
         assert await browser.texts("#problems td") == ["pc-2", HOSTILE, "failed", problem["cause"]]
-        status["warnings"] = [f"{HOSTILE} hears no multicast."]
-        status["totals"]["net_saved_bytes"] = -MIB
-        await browser.shows("#warnings", status["warnings"][0])
-        assert await browser.texts("#net-label, #net") == [
-            "Placement not yet earned back",
-            "1.0 MiB",
-        ]
+        status["warnings"] = [f"{HOSTILE} is shut out; run `cacheclient pair`."]
+        status["totals"]["placement_bytes"] = 81 * MIB
+        await browser.shows("#warnings", f"{HOSTILE} is shut out; run cacheclient pair.")
+        balance = await browser.texts("#balance-label, #balance")
+        assert balance == ["Of that, still to earn back", "1.0 MiB"]
         assert await browser.errors() == []
-    await browser.shows("#warnings", "does not answer")
+    await browser.shows("#stale", "does not answer")
+    assert await browser.texts(".doing, #census") == ["Not known"] * 4
 
 
-async def test_a_hundred_machines_fit_a_screen_and_a_phone(browser):
-    status = room([machine(number, name="a-long-name" * 6) for number in range(100)])
-    async with serve_page(lambda: status, "127.0.0.1", 0) as port:
-        await browser.open(f"http://127.0.0.1:{port}/", width=1920, height=1080)
-        await browser.shows("#census", "100 of 100")
-        assert await browser.value("all('#machines li')[99].getBoundingClientRect().bottom") < 1080
-        await browser.open(f"http://127.0.0.1:{port}/", width=340)
-        await browser.shows("#census", "100 of 100")
+async def test_a_thousand_sites_are_searched_and_sorted_on_a_phone(browser):
+    name = "saint-marys-primary-school-of-the-northern-district-{}".format
+    machines = [
+        machine(x, name=name(x), recent_plays=x % 700, disk_cause=None) for x in range(1000)
+    ]
+    machines[900] |= {"attention": ["Silent for over a day"], "silent": True, "online": False}
+    machines[800] |= {"pins": [{"pattern": HOSTILE, "state": "too large"}], "clock_error": -90_000}
+    async with serve_page(lambda: room(machines), "127.0.0.1", 0) as port:
+        await browser.open(f"http://127.0.0.1:{port}/", width=340, height=640)
+        await browser.shows("#census", "1 needs attention · 999 of 1,000 online")
+        await browser.shows("#machines li", name(900))
+        assert await browser.value("all('.name').every((x) => x.scrollWidth <= x.clientWidth)")
         assert not await browser.overflows()
+        await browser.click("#next")
+        await browser.shows("#position", "101–200 of 1,000")
+        await browser.click("option[value=plays]")
+        await browser.shows("#machines li", name(699))
+        await browser.click("#search")
+        await browser.press("District 800")
+        await browser.shows("#position", "1–1 of 1")
+        await browser.shows(".notes", f"Clock 1 day slow\nPin {HOSTILE}: too large")
+        await browser.value("scrollTo(0, 9999)")
+    await browser.shows("#stale", "as it was at")
+    assert await browser.value("q('#stale').getBoundingClientRect().top") >= 0
 
 
 async def test_the_page_is_guarded_and_changes_nothing():

@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from cachesrv.planning.advice import better_plan
+from cachesrv.planning.advice import better_plan, trusted_popularity
 from cachesrv.planning.lessons import LessonModel
 from cachesrv.planning.options import SchemeOptions, resolve_plan
 from codedcache.coding.engine import Engine, interleaved
@@ -127,5 +127,5 @@ def test_advice_comes_once_and_is_what_replanning_gives():
 @pytest.mark.parametrize(("exponent", "total"), [(1.2, 50), (0, 130), (0, 5000)])
 def test_no_advice_from_few_or_even_requests(exponent, total):
     sizes = library([MIB] * 2000)
-    counts = counted_requests(sizes, exponent, total)
+    counts = trusted_popularity(sizes, counted_requests(sizes, exponent, total))
     assert better_plan(fitted(24, "5%", sizes), 100 * MIB, sizes, counts, None) is None

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cachesrv.planning.demand import EqualFleet, Site, file_weights
+from cachesrv.planning.demand import EqualFleet, Site, title_weights
 from cachesrv.planning.fleet import Coding, ViewingLoad
 from cachesrv.planning.fleet_forecast import FleetForecast
 from cachesrv.planning.lines import LineChooser
@@ -75,7 +75,7 @@ def test_without_popularity_or_files_a_new_plan_still_has_three_tiers():
 
 def test_files_that_nobody_has_picked_yet_keep_a_chance():
     names = list(CLIPS)
-    weights = file_weights(names, 0, {}, {names[0]: 900, **dict.fromkeys(names[1:61], 1)})
+    weights = title_weights(names, 0, {}, {names[0]: 900, **dict.fromkeys(names[1:61], 1)})
     assert weights[0] > 900
     assert weights[-1] > weights[60] / 2 > 0.25
 

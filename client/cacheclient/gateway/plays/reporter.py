@@ -28,6 +28,8 @@ _IDLE_SECONDS = 600
 """While batches wait, their age goes to the disk this often, so that it outlasts a power cut."""
 _WATCHING_SECONDS = 60
 """After a restart, whoever had read within this time goes on with the same play."""
+_VIEWER_SECONDS = 30
+"""Somebody counts as watching for this long after a read, since players read in bursts."""
 _CLOSING_SECONDS = 2
 """A disk that has hung keeps the process from ending for this long at most."""
 
@@ -46,6 +48,10 @@ class PlayReporter:
         self._saved_at = self._sent_at = time.monotonic()
         self._save_now = self._send_now = False
         self._awaited: PlaysSaved | None = None
+
+    @property
+    def viewers(self) -> int:
+        return self._viewings.count_since(time.monotonic() - _VIEWER_SECONDS)
 
     def on_given(self, reading: Reading, size: int) -> None:
         self._viewings.on_given(reading, size, time.monotonic())

@@ -8,8 +8,9 @@ and any other place is being read again, as a player does when sound and picture
 
 from bisect import bisect_left, bisect_right
 from collections import OrderedDict
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
+from itertools import takewhile
 from operator import itemgetter
 
 from cacheclient.catalogue.titles import TitleFiles
@@ -111,7 +112,10 @@ class Viewings:
         return bool(self._in_doubt)
 
     def active_since(self, moment: float) -> set[ViewerOfTitle]:
-        return {each.whose for each in self._recent if each.active_at >= moment and each.is_counted}
+        return {each.whose for each in self._since(moment)}
+
+    def count_since(self, moment: float) -> int:
+        return sum(1 for _ in self._since(moment))
 
     def on_given(self, reading: Reading, size: int, now: float) -> None:
         if not (viewing := reading.viewing) or viewing not in self._recent:
@@ -132,6 +136,10 @@ class Viewings:
             self._settle(viewing, now)
         played, self._played = self._played, []
         return played
+
+    def _since(self, moment: float) -> Iterator[_Viewing]:
+        active = takewhile(lambda viewing: viewing.active_at >= moment, reversed(self._recent))
+        return (viewing for viewing in active if viewing.is_counted)
 
     def _viewing_for(self, reading: Reading, now: float) -> _Viewing:
         name, offset = reading.file.name, reading.position
@@ -171,6 +179,7 @@ class Viewings:
             self._forget(new)
             viewing.readings, viewing.has_read_on = new.readings, new.has_read_on
             viewing.title, viewing.active_at = new.title, new.active_at
+            self._recent.move_to_end(viewing)
             for reading in viewing.readings:
                 reading.viewing = viewing
         for name, parts in ranges.items():

@@ -9,15 +9,19 @@ from cacheclient.cache.client_plan import ClientPlan
 from cacheclient.connection.connection import Connection
 from cacheclient.delivery.decoder import Sink
 from cacheclient.delivery.download import Download
+from cacheclient.delivery.multicast import MulticastReader
 from cacheclient.gateway.readahead.deadlines import StatedDeadlines
 from cacheclient.gateway.readahead.reader import Deadline
 from codedcache.errors import ProtocolError
 from codedcache.segments import Segment
+from codedcache.system.waiting import cancel_and_wait
 from codedcache.wire import messages as m
 from codedcache.wire.levels import Since
 
 _IDLE_SECONDS = 10
 """With nothing to want for this long, the client leaves the delivery and the multicast group."""
+_LISTEN_SECONDS = 4
+"""The server sends something well within this time after it has asked a box to listen."""
 _READS_AT_ONCE = 64
 """The server queues the answers to short reads, which must stay far below what it allows a peer."""
 
@@ -53,7 +57,10 @@ class SegmentFetcher:
         self._named_files: set[bytes] = set()  # To the server, since joining the delivery.
         self._reads: deque[asyncio.Future[bytes]] = deque()  # The server answers in order.
         self._read_turns = asyncio.Semaphore(_READS_AT_ONCE)
-        connection.register({m.Excerpt: self._on_excerpt, m.Goodbye: self._on_goodbye})
+        self._listening: asyncio.Task[None] | None = None
+        connection.register(
+            {m.Excerpt: self._on_excerpt, m.Goodbye: self._on_goodbye, m.Listen: self._on_listen}
+        )
 
     @property
     def transport(self) -> str | None:
@@ -100,10 +107,24 @@ class SegmentFetcher:
 
     async def close(self) -> None:
         self._leaving = True
+        if self._listening:
+            await cancel_and_wait(self._listening)
         while self._reads:
             self._on_excerpt(m.Excerpt(b""))
         if self._download:
             await self._download.close()
+
+    def _on_listen(self, _: m.Listen) -> None:
+        if not self._download and (not self._listening or self._listening.done()):
+            self._listening = asyncio.create_task(self._listen())
+
+    async def _listen(self) -> None:
+        reader = MulticastReader(self._connection, 1, self._buffer_bytes, lambda _: None)
+        try:
+            if await reader.hears_anything(_LISTEN_SECONDS):
+                self._connection.send(m.Heard())
+        finally:
+            await reader.close()
 
     def _on_excerpt(self, excerpt: m.Excerpt) -> None:
         if not self._reads:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Iterator
 
 from cachesrv.legacy import inventory
@@ -10,14 +11,10 @@ from cachesrv.placement.ranked_list import RankedList
 from codedcache.errors import ProtocolError
 from codedcache.lists.ranked import read_held
 from codedcache.lists.tree import BlockTree
-from codedcache.names import MAX_NAME_BYTES
 from codedcache.wire import messages as m
 from codedcache.wire.levels import Since
 
 log = logging.getLogger(__name__)
-
-_MOST_PINS_NAMED, _LONGEST_STATE = 10, 20
-"""What is kept of a box's report is bounded, whatever the box sends."""
 
 
 class HoldingsHandler:
@@ -62,18 +59,10 @@ class HoldingsHandler:
         self._holdings.set_quota(self._client, quota.span, quota.whole_span)
 
     def on_box_report(self, report: m.BoxReport) -> None:
-        before = self._room.box_reports.get(self._client)
-        names = tuple(name[:MAX_NAME_BYTES] for name in report.unfit_names[:_MOST_PINS_NAMED])
-        report = report._replace(
-            disk=report.disk[:_LONGEST_STATE],
-            cause=report.cause[: m.MAX_CAUSE_LENGTH],
-            unfit_names=names,
-            pins=tuple(
-                m.PinReport(pattern[:MAX_NAME_BYTES], state[:_LONGEST_STATE])
-                for pattern, state in report.pins[: m.MAX_PIN_REPORTS]
-            ),
-        )
-        self._room.box_reports[self._client] = report
+        before = self._room.health[self._client].report
+        self._room.health.on_report(self._client, report, time.time())
+        report = self._room.health[self._client].report or report
+        self._member.has_reported = True
         if report.disk != (before.disk if before else m.DiskState.WORKING):
             label = self._room.roster.label(self._client)
             level = logging.WARNING if report.cause else logging.INFO

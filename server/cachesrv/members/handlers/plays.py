@@ -4,7 +4,7 @@ import time
 
 from cachesrv.legacy.plays import PlaysByFile
 from cachesrv.members.room import Member, Room
-from cachesrv.plays.database import KEPT_DAYS, Figures
+from cachesrv.plays.database import KEPT_DAYS
 from codedcache.errors import ProtocolError
 from codedcache.titles.find import KEYS, PIECES_TO_PLAY, content_key
 from codedcache.wire import messages as m
@@ -35,7 +35,10 @@ class PlaysHandler:
         for played in batch.titles:
             title = record.titles.number_of(played.key)
             if title := title or self._ranked_library.title_number(played.name):
-                rows.append((site, title, Figures(played.plays, played.size)))
+                figures = self._ranked_library.figures(
+                    self._client, title, played.plays, played.size
+                )
+                rows.append((site, title, figures))
                 for key in played.renditions[:_MOST_RENDITIONS]:
                     record.add_rendition(key % KEYS, when)
         record.add_batch(batch.run, batch.number, rows, when)
@@ -47,12 +50,14 @@ class PlaysHandler:
         for name, count in zip(plays.names, plays.counts, strict=True):
             self._count_file(name, count)
 
-    def on_file_asked_for(self, name: bytes) -> None:
+    def on_file_asked_for(self, name: bytes, is_fetch: bool) -> None:
         """A fetch asks again after a failure, and a player at each seek, so that counts once."""
-        self._count_file(name, 0 if self._by_file.has_counted(name, time.monotonic()) else 1)
+        if not self._by_file.has_counted(name, time.monotonic()):
+            self._count_file(name, 1, is_fetch)
 
-    def _count_file(self, name: bytes, count: int) -> None:
-        """For a client that counts no titles itself. A play then has the size of its title.
+    def _count_file(self, name: bytes, count: int, is_fetch: bool = False) -> None:
+        """For a client that counts no titles itself. A play then has the size of its title, except
+        for a fetch, whose bytes are counted as they are delivered.
 
         A name that the library lacks is ignored, since the client may have been offline.
         """
@@ -65,8 +70,9 @@ class PlaysHandler:
                 ids = (catalogue.files[x].ids for x in pieces if x in catalogue.files)
                 record.add_rendition(content_key(ids), record.moment())
         if plays := self._by_file.new_plays(number, name, count, time.monotonic()):
-            size = sum(catalogue.sizes.get(file, 0) for file in title.all_files)
-            figures = Figures(plays, min(plays * size, _MOST_NUMBER))
+            size = 0 if is_fetch else sum(catalogue.sizes.get(x, 0) for x in title.all_files)
+            played = min(plays * size, _MOST_NUMBER)
+            figures = self._ranked_library.figures(self._client, number, plays, played)
             record.add(self._room.roster.site(self._client), number, figures, record.moment())
 
     def on_film_rate(self, film_rate: m.FilmRate) -> None:

@@ -158,7 +158,7 @@ class RequestHandler:
 
     def _count(self, request: Request, name: bytes) -> None:
         if request.kind is Kind.FETCH or request.level < Since.PLAYS:  # Later boxes count alone.
-            self._plays.on_file_asked_for(name)
+            self._plays.on_file_asked_for(name, request.kind is Kind.FETCH)
 
     def _segments(self, ids: bytes) -> list[Segment]:
         """Those of the segments that the library has."""

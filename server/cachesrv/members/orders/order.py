@@ -104,6 +104,16 @@ class MachineOrder:
             due[position] = False
         return array("I", compress(range(len(due)), due))
 
+    def ready(self) -> Iterator[int]:
+        """The positions of the files that wait for nothing but the machine."""
+        position = -1
+        while (position := self._codes.find(FileState.WAITING, position + 1)) >= 0:
+            if position not in self.files.unavailable:
+                yield position
+
+    def verified_names(self) -> Iterator[bytes]:
+        return compress(self.files.names[: self.files.file_count], self._mask([FileState.VERIFIED]))
+
     def outcome(self, position: int) -> FileOutcome:
         name, code = self.files.names[position], self._codes[position]
         trouble = self._troubles[code - _FIRST_TROUBLE] if code >= _FIRST_TROUBLE else None

@@ -23,8 +23,16 @@ export const rate = (bits) =>
 // Rounded down, so that 100% means all of it.
 export const percent = (fraction) => `${Math.min(100, Math.floor(100 * fraction))}%`;
 
-export function ago(seconds) {
-  if (seconds >= 86400) return `${counted(Math.floor(seconds / 86400), "day")} ago`;
-  if (seconds >= 3600) return `${Math.floor(seconds / 3600)} h ago`;
-  return seconds >= 60 ? `${Math.floor(seconds / 60)} min ago` : "just now";
+export function duration(seconds) {
+  if (seconds >= 86400) return counted(Math.floor(seconds / 86400), "day");
+  if (seconds >= 3600) return `${Math.floor(seconds / 3600)} h`;
+  return seconds >= 60 ? `${Math.floor(seconds / 60)} min` : "under a minute";
 }
+
+// The server's sentences put commands between backticks.
+export function withCode(sentence) {
+  const code = (textContent) => Object.assign(document.createElement("code"), { textContent });
+  return sentence.split(/`([^`]*)`/).map((part, at) => (at % 2 ? code(part) : part));
+}
+
+export const plain = (sentence) => sentence.replace(/`([^`]*)`/g, "“$1”");

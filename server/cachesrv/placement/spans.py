@@ -1,0 +1,35 @@
+"""Where each title lies in the ranked library, in bytes from the top."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cachesrv.library.catalogue import Catalogue
+from cachesrv.placement.lineup import Lineup
+from cachesrv.plays.record import NO_TITLE
+
+
+class TitleSpans:
+    """It is made in a thread, and never changes."""
+
+    def __init__(self, lineup: Lineup, catalogue: Catalogue) -> None:
+        sizes = np.fromiter(map(catalogue.sizes.__getitem__, lineup.files), np.int64)
+        ends = np.concatenate(([0], np.cumsum(sizes)))[lineup.grouping.starts]
+        titles = np.array(lineup.titles, np.int64)
+        order = np.argsort(titles)[np.count_nonzero(titles == NO_TITLE) :]
+        self._titles, self._ends, self._sizes = titles[order], ends[1:][order], np.diff(ends)[order]
+
+    def beyond(self, title: int, disk: int) -> tuple[int, int]:
+        """The bytes of the title that a disk with the top titles whole would lack, and its size."""
+        at = int(self._titles.searchsorted(title))
+        if at == len(self._titles) or self._titles[at] != title:
+            return 0, 0
+        size = self._sizes.item(at)
+        return min(size, max(0, self._ends.item(at) - disk)), size
+
+    def within(
+        self, prefix_bytes: int, but: set[int]
+    ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """The titles in that much of the top, less those others, and their sizes. Largest first."""
+        chosen = (self._ends <= prefix_bytes) & ~np.isin(self._titles, np.fromiter(but, np.int64))
+        order = np.argsort(-self._sizes[chosen], kind="stable")
+        return self._titles[chosen][order], self._sizes[chosen][order]
