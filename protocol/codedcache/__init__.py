@@ -4,7 +4,7 @@ Importing this package loads nothing else, so that the commands start quickly. E
 is loaded on first use; docs/api.md describes them.
 """
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 
 __all__ = [
     "STAR",

@@ -166,3 +166,10 @@ async def test_files_that_wait_are_named_and_count_once_when_sent_again(rig, box
     await boxes.admin("send", "video-0[012].mp4", "--to", "a", "--wait", "--timeout", 90)
     found = await boxes.status_when(lambda x: not x["a"]["sent_files"]["waiting"])
     assert found["a"]["sent_files"]["verified"] == 3
+
+
+async def test_a_pin_that_nobody_plays_is_listed(rig):
+    rig.add("pinned", 300 * KIB), rig.fill(4, 400 * KIB)
+    await rig.serve("--clients", 2, "--cache", "400KiB", "--prefer", "file-*")
+    await rig.keep_running(0, options=("--pin", "pinned"))
+    await rig.status_when(lambda x: "pinned" in str(x["library"]["never_played"]["largest"]))

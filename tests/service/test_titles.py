@@ -82,7 +82,7 @@ async def test_a_pin_takes_a_film_with_its_subtitles_and_a_course_whole(rig):
     for name in *names, "f/b.mp4":
         rig.add(name, 300 * KIB)
     await rig.serve("--clients", 2)
-    (run,) = await rig.keep_running(0, options=("--pin", "f/a.mp4", "--pin", "c/js/x.js"))
+    (run,) = await rig.keep_running(0, options=("--pin", "f/a.en.srt", "--pin", "c/js/x.js"))
     await rig.status_when(lambda x: {y["state"] for y in x["clients"][0]["pins"] or ()} == {"held"})
     await rig.server.kill()
     await get(run, *names)
@@ -116,3 +116,15 @@ async def test_what_systems_keep_for_themselves_is_left_out(rig):
     (rig.library / "link").symlink_to("#recycle/a")
     await rig.serve("--clients", 2)
     assert (await rig.status())["library"]["files"] == 1
+
+
+async def test_a_film_that_is_renamed_stays_with_the_pin_of_its_subtitles(rig):
+    rig.add("a.mp4", MIB), rig.add("a.en.srt", KIB), rig.add("other.mp4", 3 * MIB)
+    await rig.serve("--clients", 2)
+    (run,) = await rig.keep_running(0, options=("--pin", "a.en.srt"))
+    await rig.status_when(lambda x: [y["state"] for y in x["clients"][0]["pins"]] == ["held"])
+    (rig.library / "a.mp4").rename(rig.library / "b.mp4")
+    rig.add("new.mp4", MIB)
+    await run.says("Placing 512.0 KiB")
+    await run.up_to_date()
+    assert sum(x.stat().st_size for x in rig.cache(0).glob("packs/pinned/*/*")) > MIB

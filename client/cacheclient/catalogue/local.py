@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
@@ -15,7 +15,7 @@ from cacheclient.cache.store import Store
 from cacheclient.catalogue.browsing import CatalogueBrowser
 from cacheclient.catalogue.following import Follower, Question
 from cacheclient.catalogue.stored import StoredCatalogue
-from cacheclient.catalogue.titles import Selection, TitleFiles, TitleFinder
+from cacheclient.catalogue.titles import KEPT_TITLES, Selection, TitleFiles, TitleFinder
 from cacheclient.catalogue.version import CatalogueVersion
 from cacheclient.connection.connection import Connection, Retry
 from codedcache.errors import CodedCacheError, DiskError
@@ -39,6 +39,9 @@ _UNKNOWN_SECONDS = 2.0
 """The longest wait about a name that the copy lacks. It allows two round trips by satellite."""
 _RECONNECT_SECONDS = 0.4
 """An unknown name waits this long for a connection, which is enough for a server close by."""
+_TITLE_SECONDS, _RECENT_TITLE_SECONDS = 3.0, 0.1
+"""After a change, finding the titles among 500,000 pieces under one manifest takes 2 s. A reader
+waits this long for that, and less if the title is known as it was before."""
 _IDLE_QUESTION_SECONDS = 1.0
 """Questions that nobody waits for are this far apart. They cause a scan, and time the link."""
 
@@ -94,6 +97,7 @@ class LocalCatalogue:
         self._listing_thread = ThreadPoolExecutor(1, "catalogue-listings")
         self._title_thread = ThreadPoolExecutor(1, "catalogue-titles")
         self._finder: TitleFinder | None = None
+        self._recent_titles: deque[TitleFiles] = deque(maxlen=KEPT_TITLES)
         self._stored: StoredCatalogue | None = None
         self._browser: CatalogueBrowser | None = None
         self._follower: Follower | None = None
@@ -193,11 +197,16 @@ class LocalCatalogue:
 
     async def title_of(self, file: File) -> TitleFiles:
         """It never fails, since a file can be served without its title."""
-        with suppress(Unavailable):
-            return await self._read(
-                self._title_thread, lambda v: self._finder_for(v).title_of(file)
-            )
-        return TitleFiles.lone(file)
+        recent = next((x for x in self._recent_titles if x.files.get(file.name) == file), None)
+        with suppress(Unavailable, TimeoutError):
+            async with asyncio.timeout(_RECENT_TITLE_SECONDS if recent else _TITLE_SECONDS):
+                found = await self._read(
+                    self._title_thread, lambda v: self._finder_for(v).title_of(file)
+                )
+            if found is not recent and len(found.files) > 1:
+                self._recent_titles.appendleft(found)
+            return found
+        return recent or TitleFiles.lone(file)
 
     async def select(
         self, patterns: Sequence[bytes], followed: FollowedPatterns

@@ -22,7 +22,7 @@ from codedcache.titles.find import (
 from codedcache.titles.patterns import FollowedPatterns, moved_titles
 from codedcache.wire.messages import File
 
-_KEPT_PARTS, _KEPT_TITLES = 256, 256
+_KEPT_PARTS, KEPT_TITLES = 256, 256
 """Parts of the library, and titles, that are kept at hand: more than a box's viewers have open."""
 
 
@@ -63,7 +63,7 @@ class TitleFinder:
     def __init__(self, version: CatalogueVersion) -> None:
         self.version = version
         self._titles_in = lru_cache(_KEPT_PARTS)(self._find)
-        self._with_files = lru_cache(_KEPT_TITLES)(self._read)
+        self._with_files = lru_cache(KEPT_TITLES)(self._read)
 
     def around(self, name: bytes) -> Titles:
         """They are true for that file, for others in its folder, and for their companions."""
@@ -87,7 +87,7 @@ class TitleFinder:
         matched = [list(map(titles.of, titles.names_of(x))) for x in select_each(names, patterns)]
         files = version.files({name for each in matched for x in each for name in x.all_files})
         left = [
-            followed.follow(pattern, (files[name].ids for x in each for name in x.content))
+            followed.follow(pattern, (files[name].ids for x in each for name in x.all_files))
             for pattern, each in zip(patterns, matched, strict=True)
         ]
         moved: list[list[Title]] = [[] for _ in patterns]

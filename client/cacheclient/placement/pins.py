@@ -68,7 +68,7 @@ class Pins:
         elif settings.pins or self._given:
             settings.set(pins=list(map(names.as_text, self._given)))
         if not self.patterns:
-            self.records = NO_RECORDS
+            self.records, self._selections = NO_RECORDS, {}
             self._save_followed([])
 
     async def resolve(

@@ -275,7 +275,7 @@ class Placement:
             return self.unavailable or "The server can't send the rest yet."
         if (window := self._limits.window) and not self._limits.is_open:
             return f"Placement waits for its --window, which opens at {window.start:%H:%M}."
-        return "It is being filled."
+        return "The cache is being filled."
 
     def _inputs(self, ranked: RankedCopy) -> object:
         """What a pass depends on. While it stays equal, a watcher's check costs almost nothing."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from codedcache.segments import ID_BYTES, digest
 from codedcache.titles.films import Companion, find_companions, is_subtitle_folder, is_video
-from codedcache.titles.streams import MANIFEST_ENDINGS, find_streams
+from codedcache.titles.streams import MANIFEST_ENDINGS, find_streams, is_manifest
 
 START_PAGES = (b"index.html", b"index.htm")
 _MOST_COURSE_VIDEOS = 30
@@ -48,6 +48,12 @@ class Title(NamedTuple):
         if self.kind is TitleKind.FILE:
             return self.files[:1]
         return self.all_files[len(self.files) if self.kind is TitleKind.STREAM else 0 :]
+
+    def is_content(self, file: bytes) -> bool:
+        """For one of its files. Reading only a poster, subtitles or a manifest is no play."""
+        if self.kind is TitleKind.FILE:
+            return file == self.name and not is_manifest(file)
+        return self.kind is TitleKind.COURSE or file not in self.files
 
     def key(self, ids_of: Callable[[bytes], bytes]) -> int:
         """A number that stays the same through a rename, a move or a copy."""

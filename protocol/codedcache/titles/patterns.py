@@ -54,5 +54,6 @@ def moved_titles(
 
     Courses share scripts, and streams share black pieces, so one file proves nothing.
     """
-    found = Counter(titles.name_of(name) for name, ids in files if content_key([ids]) in left)
+    moved = (name for name, ids in files if content_key([ids]) in left)
+    found = Counter(titles.name_of(name) for name in moved if titles.of(name).is_content(name))
     return [name for name, count in found.items() if 2 * count > len(titles.of(name).content)]

@@ -19,6 +19,7 @@ _MEDIA_ENDINGS = (
     *(b".vtt", b".webvtt"),
 )
 """A file with one of these is a piece only if a packager seems to have named it."""
+_HEADER_ENDINGS = (b".mp4", b".m4s")
 _EXTRA_ENDINGS = (b".key", b".vtt", b".srt", b".jpg", b".jpeg", b".png", b".webp", b".nfo")
 _MASTER_STEMS = (b"master", b"manifest", b"main")
 _LIST_STEMS = (b"index", b"playlist")
@@ -68,8 +69,7 @@ def find_streams(folders: Mapping[bytes, Sequence[bytes]]) -> list[Stream]:
     def look_at(folder: bytes) -> _Folder | None:
         if folder not in known:
             above = look_at(folder.rpartition(b"/")[0]) if folder else None
-            manifests = list(filter(is_manifest, folders.get(folder, ())))
-            known[folder] = _streams_of(folder, manifests, above)
+            known[folder] = _streams_of(folder, folders.get(folder, ()), above)
         return known[folder]
 
     streams: dict[Stream, None] = {}
@@ -79,7 +79,8 @@ def find_streams(folders: Mapping[bytes, Sequence[bytes]]) -> list[Stream]:
     return [stream for stream in streams if stream.renditions]
 
 
-def _streams_of(folder: bytes, manifests: list[bytes], above: _Folder | None) -> _Folder | None:
+def _streams_of(folder: bytes, names: Sequence[bytes], above: _Folder | None) -> _Folder | None:
+    manifests = list(filter(is_manifest, names))
     stems = [_stem(name) for name in manifests]
     if above and (stream := _claim(above, folder, bool(manifests))):
         return _Folder(dict.fromkeys(stems, stream), stream, is_own=True)
@@ -96,7 +97,29 @@ def _streams_of(folder: bytes, manifests: list[bytes], above: _Folder | None) ->
     for stem, name in sorted(zip(stems, manifests, strict=True)):
         by_stem[stem] = _named_after(stem, by_stem) or Stream(name)
     first, *others = dict.fromkeys(by_stem.values())
-    return _Folder(by_stem, None if others else first, is_own=False)
+    return _with_bare_manifests(names, by_stem) if others else _Folder(by_stem, first, is_own=False)
+
+
+def _with_bare_manifests(names: Sequence[bytes], by_stem: dict[bytes, Stream]) -> _Folder:
+    """For a folder of several manifests. A bare one has no piece that is named after it."""
+    lengths = sorted({len(stem) for stem in by_stem}, reverse=True)
+    bare, strays = dict.fromkeys(by_stem.values()), []
+    for name in names:
+        if name.lower().endswith(_PIECE_ENDINGS):
+            if prefix := _manifest_prefix(_stem(name), lengths, by_stem, is_piece=True):
+                bare.pop(by_stem[prefix], None)
+            else:
+                strays.append((name, name.rpartition(b"/")[2].lower()))
+    if not (head := next(iter(bare), None)):
+        return _Folder(by_stem, None, is_own=False)
+    others = [stem for stem, stream in by_stem.items() if stream is not head]
+    if len(bare) == 1 and all(_WORD.search(stem) and _is_packagers(stem) for stem in others):
+        # It is the master of playlists such as `720p` and `audio`.
+        return _Folder(dict.fromkeys(by_stem, head), head, is_own=False)
+    if sum(len(run) > 1 for run in _renditions(strays)) < len(bare):
+        return _Folder(by_stem, None, is_own=False)
+    # Names don't tell which of them has which pieces. As one title, each is at least held whole.
+    return _Folder({x: head if y in bare else y for x, y in by_stem.items()}, head, is_own=False)
 
 
 def _claim(above: _Folder, folder: bytes, has_manifests: bool) -> Stream | None:
@@ -123,12 +146,14 @@ def _share_out(names: Sequence[bytes], here: _Folder) -> Collection[Stream]:
     lengths = sorted({len(stem) for stem in here.by_stem}, reverse=True)
     pieces: dict[tuple[Stream, bytes], list[tuple[bytes, bytes]]] = {}
     taken: dict[Stream, None] = {}
-    loose, has_films = [], False
+    loose, headers, has_films = [], [], False
     for name in names:
         base = name.rpartition(b"/")[2].lower()
         stem = base.rpartition(b".")[0]
         prefix = _manifest_prefix(stem, lengths, here.by_stem, base.endswith(_PIECE_ENDINGS))
         if not (stream := here.by_stem.get(prefix, here.only)):
+            if _INIT.search(stem) and _is_packagers(stem) and base.endswith(_HEADER_ENDINGS):
+                headers.append(name)
             continue
         rest, taken[stream] = base[len(prefix) :], None
         if base.endswith(_PIECE_ENDINGS) or _is_named_as_piece(rest, stream):
@@ -148,6 +173,9 @@ def _share_out(names: Sequence[bytes], here: _Folder) -> Collection[Stream]:
         here.only.files += loose
     for (stream, _), members in pieces.items():
         stream.renditions += _renditions(members)
+    for stream in taken if headers else ():  # ffmpeg calls every stream's header `init.mp4`.
+        if not all(run[0].lower().endswith(b".ts") for run in stream.renditions):
+            stream.files += headers
     return taken
 
 

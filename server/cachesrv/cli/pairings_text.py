@@ -40,7 +40,12 @@ def pairings_to_check(state: State) -> str:
         lines.append(f"These were {kinds}. `cachesrv forget` any that you don't know:")
         lines.append(table([["Machine", "Paired", "From", ""], *rows], "<<<<"))
     else:
-        lines.append(f"None of them was {kinds}.")
+        lines.append(f"None is known to have been {kinds}.")
+    if undated := [client for client, each in paired.items() if each.paired_at is None]:
+        lines.append(
+            f"The server has no date for {counted(len(undated), 'pairing')} from before 1.3. If "
+            "the box was lost before the upgrade, check every name in `cachesrv status --all`."
+        )
     if unpaired := sorted(roster.machines.keys() - paired.keys()):
         lines.append(f"These have not paired, and need the new invite: {roster.labels(unpaired)}.")
     return "\n".join(lines)

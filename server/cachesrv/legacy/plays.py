@@ -63,10 +63,10 @@ def carry_over(
 
     plays.carry_over(by_number("counts"), site_counts)
     given = as_plays(given) if for_fleet else given
-    if requests.get("given") == digest(repr(sorted(given.items())).encode()).hex():
-        names = titles.names_of(as_bytes(x) for x in requests.get("order", ()) if type(x) is str)
-        ranked = dict.fromkeys(numbers[name] for name in names if name in numbers)
-        order.restore(catalogue, list(ranked), by_number("reviewed"))
+    is_sorted = requests.get("given") == digest(repr(sorted(given.items())).encode()).hex()
+    names = titles.names_of(as_bytes(x) for x in requests.get("order", ()) if type(x) is str)
+    ranked = dict.fromkeys(numbers[name] for name in names if name in numbers)
+    order.restore(catalogue, list(ranked), by_number("reviewed"), is_sorted)
     if type(reviewed_at := requests.get("reviewed_at")) is int:
         plays.note("reviewed_at", min(reviewed_at, plays.notes["reviewed_at"]))
     plays.note(CARRIED, True)

@@ -121,9 +121,8 @@ class Catalogue:
         """The files, empty folders and unreadable folders that a demand means."""
         return names.select(self._names, demand)
 
-    def unmatched(self, patterns: Sequence[bytes]) -> set[bytes]:
-        found = names.select_each(self._names, patterns)
-        return {pattern for pattern, matches in zip(patterns, found, strict=True) if not matches}
+    def select_each(self, demands: Sequence[bytes]) -> list[Sequence[bytes]]:
+        return names.select_each(self._names, demands)
 
     def near(self, demand: bytes) -> list[bytes]:
         return names.near(self._names, demand)

@@ -8,7 +8,7 @@ from cachesrv.library.catalogue import Catalogue
 from cachesrv.members import order_commands
 from cachesrv.members.orders.matching import check_demand
 from cachesrv.members.room import Room
-from codedcache.errors import ProtocolError
+from codedcache.errors import ProtocolError, StorageError
 from codedcache.wire.frames import conform
 from codedcache.wire.messages import Command
 
@@ -58,7 +58,12 @@ def _forget(room: Room, clients: str) -> dict[str, Any]:
         room.forget(client)
     room.orders.announce()
     room.on_roster_changed()
-    room.save("machines")
+    try:
+        room.save("machines")
+    except StorageError as error:
+        raise StorageError(
+            f"Forgotten for now, but a restart undoes that until the server can save it. {error}"
+        ) from None
     return {"forgotten": forgotten}
 
 

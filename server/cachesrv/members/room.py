@@ -74,7 +74,7 @@ class Room:
     save_failure: str = ""  # Why the last record could not be written, if it could not.
     members: list[Member] = field(default_factory=list)
     compared: set[int] = field(default_factory=set)  # The ids that have said what they hold.
-    unmatched_pins: set[bytes] = field(default_factory=set)  # Of those in the sites file.
+    unmatched_pins: set[bytes] = field(default_factory=set)
     film_rates: FilmRates = field(default_factory=FilmRates)
     awaiting_save: dict[Member, PlaysSaved] = field(default_factory=dict)  # Answers to batches.
     _by_id: dict[int, list[Member]] = field(default_factory=dict)

@@ -29,6 +29,8 @@ _LEAST_FREE_BYTES = 1 << 20
 """A disk with less space counts as full, since even the records of a small room may not fit."""
 _SAVE_SECONDS = {"orders": 0.5, "totals": 5, "machines": 30, "tiers": 30, "sites": 2, "health": 2}
 """The seconds of changes to each record that a crash may lose."""
+_MACHINES_A_SECOND = 30
+"""A large fleet's health always changes, so it is saved less often, at about 10 kB a second."""
 _SAVE_PLAYS_SECONDS = 1
 """Boxes keep their plays until they are saved, so a crash loses only this much of the rest."""
 
@@ -177,7 +179,8 @@ class RecordSaver:
             self._room.note_connected()
             for name in [name for name in due if due[name] <= time.monotonic()]:
                 if (record := self._makers[name]()) != self._saved[name] or name in self._failures:
-                    due[name] = time.monotonic() + _SAVE_SECONDS[name]
+                    writing = len(record.get("machines", ())) / _MACHINES_A_SECOND
+                    due[name] = time.monotonic() + max(_SAVE_SECONDS[name], writing)
                     # Syncing to disk here would stall the multicast.
                     await asyncio.wrap_future(self._writer.submit(self._write, name, record))
 

@@ -21,6 +21,8 @@ _SILENT_SECONDS = 86400
 _NAMES_SHOWN = 10
 _HIGH_LOSS = 0.1
 """Repair makes up for a smaller fraction of lost datagrams. More points to a bad cable or port."""
+_FITTING_BESIDE_PINS = 0.75
+"""Pins push the least played shares out of a small disk, which is no fault until they take much."""
 _RELEASES = {0: "1.0", 1: "1.1", 2: "1.2", 3: "1.2", 4: "1.2", 5: "1.3"}
 """By level, for the machines that state no version."""
 _IGNORED = "ignored"
@@ -138,6 +140,8 @@ def _pins(room: Room, client: int, report: BoxReport | None, level: int | None) 
     def state(pattern: bytes) -> str:
         if (level or 0) < Since.SITE_PINS:
             return _IGNORED
+        if (level or 0) < Since.PIN_REPORTS and pattern not in room.unmatched_pins:
+            return "not reported"
         unreported = PinState.UNMATCHED if pattern in room.unmatched_pins else PinState.ON_ITS_WAY
         return states.get(pattern, unreported.value)
 
@@ -160,15 +164,16 @@ def _signs(room: Room, client: Fields) -> list[str]:
             files["waiting"] and client["inbox"] is False
         ),
     }
-    pins = client["pins"]
+    pins, holdings = client["pins"], room.ranked_library.holdings
     of_box = {
         _DISK_SIGNS.get(client["disk"], ""): client["disk"] in _DISK_SIGNS,
         ON_TCP + (f", since it {cause}" if cause else ""): (
             "tcp" in (client["transport"], client["last_transport"])
         ),
         "Losing much of the multicast": (client["loss"] or 0) > _HIGH_LOSS,
-        "Short of space for the whole share" + (", beside their pins" if pins else ""): (
-            room.ranked_library.holdings.is_short_of_space(client["id"])
+        "Short of space, so more of what they play takes the link": (
+            holdings.is_short_of_space(client["id"])
+            and (not pins or holdings.fitting_part(client["id"]) < _FITTING_BESIDE_PINS)
             and client["disk"] not in _DISK_SIGNS
         ),
         "No space for all pinned files": client["unfit_pins"] and client["disk"] not in _DISK_SIGNS,

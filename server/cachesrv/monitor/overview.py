@@ -57,6 +57,7 @@ def overview(status: Fields, query: str, order: str, start: int) -> Fields:
             "viewers": sum(x["viewers"] or 0 for x in online),
             "placed": sum((x["placed"] or 0) >= 1 for x in clients),
             "attention": sum(bool(x["attention"]) for x in clients),
+            "unpaired": len((status.get("sites") or {}).get("unpaired", ())),
             "free": len(every) - len(clients),
         },
         "is_listed": bool(status.get("sites")),

@@ -141,8 +141,8 @@ def _foot(status: Fields) -> list[str]:
         first = f"Delivered {format_size(totals['delivered_bytes'])} for {sent} on the wire."
     return [
         first,
-        f"Saved {format_size(saved)} of that, and {format_size(saved - placement)} "
-        f"net of {format_size(placement)} of placement.",
+        f"Saved {format_size(saved)} against the bytes played, and "
+        f"{format_size(saved - placement)} net of {format_size(placement)} of placement.",
     ]
 
 

@@ -8,7 +8,7 @@ from cachesrv.members.room import Room
 from cachesrv.monitor.machines import PIN_SIGN, SILENT, machine_status
 from codedcache.scheduling.routes import Cause
 from codedcache.wire.levels import Since
-from codedcache.wire.messages import Listen
+from codedcache.wire.messages import Listen, PinState
 
 log = logging.getLogger(__name__)
 
@@ -48,15 +48,19 @@ async def follow_machines(room: Room) -> None:
 
 
 async def follow_pins(room: Room) -> None:
-    """Finds the sites file's pins that match nothing, also for boxes that are off."""
-    await asyncio.shield(room.ranked_library.first_read)
-    inputs: tuple[object, object] = None, None
+    """Finds what the pins mean, also for boxes that are off."""
+    library = room.ranked_library
+    await asyncio.shield(library.first_read)
+    known: object = None
     while True:
-        rows, catalogue = room.sites.rows, room.ranked_library.catalogue
-        if rows is not inputs[0] or catalogue is not inputs[1]:
-            inputs = rows, catalogue
-            pins = list({pattern for row in rows.values() for pattern in row.pins})
-            room.unmatched_pins = await asyncio.to_thread(catalogue.unmatched, pins)
+        pins = {pattern for row in room.sites.rows.values() for pattern in row.pins}
+        reports = (room.health[client].report for client in room.roster.machines)
+        held = {
+            x.pattern for each in reports if each for x in each.pins if x.state == PinState.HELD
+        }
+        if (inputs := (pins, held, library.holdings.ranked)) != known:
+            known = inputs
+            room.unmatched_pins = await asyncio.to_thread(library.match_pins, [*pins, *held], held)
         await asyncio.sleep(_LOOK_SECONDS)
 
 

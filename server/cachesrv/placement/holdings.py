@@ -150,10 +150,15 @@ class Holdings:
         shares = self._bits.held_bytes(client, length) - self._bits.held_bytes(client, line)
         held = self._whole_bits.held_bytes(client, line) + weight * shares
         wanted = ranked.bytes_of(line) + weight * (ranked.bytes_of(length) - ranked.bytes_of(line))
-        return float(held / wanted) if wanted else 1.0
+        return float(held / wanted) if wanted else float(not self.is_short_of_space(client))
 
     def is_short_of_space(self, client: int) -> bool:
         return self._prefix_length(client) < self.list_of(client).prefix_length
+
+    def fitting_part(self, client: int) -> float:
+        """Of the library that the client should cache, the part that it has space for."""
+        ranked = self.list_of(client)
+        return ranked.bytes_of(self._prefix_length(client)) / max(1, ranked.prefix_bytes)
 
     def set(self, client: int, ids: Buffer, present: bool, whole: bool = False) -> None:
         """`ids` are concatenated. Those that the library does not have are ignored."""

@@ -89,11 +89,19 @@ class TitleOrder:
         plays.note("reviewed_at", now)
 
     def restore(
-        self, catalogue: Catalogue, order: Sequence[int], reviewed: Mapping[int, float]
+        self,
+        catalogue: Catalogue,
+        order: Sequence[int],
+        reviewed: Mapping[int, float],
+        is_sorted: bool,
     ) -> None:
-        """Takes the order that an earlier release had reached with the same popularity file."""
+        """Takes the order that an earlier release had reached.
+
+        `is_sorted` says that it had the same popularity file.
+        """
         self._given(self.numbers(catalogue))
         self._ranking.restore(order, reviewed)
+        self._is_sorted = is_sorted
         self._plays.note("ranking", self._ranking.to_record())
         self.changes += 1
 
@@ -160,7 +168,7 @@ class TitleOrder:
     def _matches(self, catalogue: Catalogue, pattern: bytes) -> set[int]:
         numbers, titles, files = self.numbers(catalogue), catalogue.titles, catalogue.files
         names = titles.names_of(catalogue.select(pattern))
-        content = (files[x].ids for name in names for x in titles.of(name).content if x in files)
+        content = (files[x].ids for name in names for x in titles.of(name).all_files if x in files)
         if left := self._patterns.follow(pattern, content):
             names += moved_titles(left, titles, ((name, x.ids) for name, x in files.items()))
         if self._patterns.take_changed():

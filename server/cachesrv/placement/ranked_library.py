@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence, Set
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -81,6 +81,7 @@ class RankedLibrary:
         self.first_read: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         """Done once the files that were there at the start have been hashed."""
         self.ranked_versions, self.catalogue_versions = RecentVersions(), RecentVersions()
+        self.pinned_titles: set[int] = set()  # Those that some box pins.
         self._never_played: tuple[object, NeverPlayed] | None = None  # With what it came from.
         self._numbers: Mapping[bytes, int] = {}  # Of the titles, by name.
         self._has_viewers = bool(tiers.line.viewers)
@@ -162,18 +163,26 @@ class RankedLibrary:
         named = ((known[x].name, x, count) for x, count in self.plays.most_played() if x in known)
         return [(name, count) for name, x, count in named if self._numbers.get(name) == x]
 
+    def match_pins(self, patterns: Sequence[bytes], held: Set[bytes]) -> set[bytes]:
+        """Returns those that match nothing, and sets `pinned_titles` from `held`. It blocks."""
+        catalogue, numbers = self.catalogue, self._numbers
+        found = dict(zip(patterns, catalogue.select_each(patterns), strict=True))
+        titles = catalogue.titles.names_of(name for pattern in held for name in found[pattern])
+        self.pinned_titles = {numbers[name] for name in titles if name in numbers}
+        return {pattern for pattern, names in found.items() if not names}
+
     def never_played(self) -> NeverPlayed:
         ranked, played, known = (
             self.holdings.ranked,
             self.plays.ever_played,
             self.plays.titles.known,
         )
-        inputs = self._spans, ranked.prefix_bytes, len(played)
+        inputs = self._spans, ranked.prefix_bytes, self.pinned_titles, len(played)
         if not self._never_played or self._never_played[0] != inputs:
             # Equal segments count once in a prefix, and each time in the titles' sizes.
             is_all = ranked.prefix_length == len(ranked)
             prefix_bytes = ranked.catalogue.size if is_all else ranked.prefix_bytes
-            titles, sizes = self._spans.within(prefix_bytes, played)
+            titles, sizes = self._spans.within(prefix_bytes, self.pinned_titles, played)
             pairs = zip(
                 titles[:_TITLES_NAMED].tolist(), sizes[:_TITLES_NAMED].tolist(), strict=True
             )

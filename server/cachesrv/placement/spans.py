@@ -1,5 +1,7 @@
 """Where each title lies in the ranked library, in bytes from the top."""
 
+from collections.abc import Set
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,6 +19,7 @@ class TitleSpans:
         titles = np.array(lineup.titles, np.int64)
         order = np.argsort(titles)[np.count_nonzero(titles == NO_TITLE) :]
         self._titles, self._ends, self._sizes = titles[order], ends[1:][order], np.diff(ends)[order]
+        self._largest_first = np.argsort(-self._sizes, kind="stable")
 
     def beyond(self, title: int, disk: int) -> tuple[int, int]:
         """The bytes of the title that a disk with the top titles whole would lack, and its size."""
@@ -27,9 +30,12 @@ class TitleSpans:
         return min(size, max(0, self._ends.item(at) - disk)), size
 
     def within(
-        self, prefix_bytes: int, but: set[int]
+        self, prefix_bytes: int, pinned: Set[int], but: Set[int]
     ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """The titles in that much of the top, less those others, and their sizes. Largest first."""
-        chosen = (self._ends <= prefix_bytes) & ~np.isin(self._titles, np.fromiter(but, np.int64))
-        order = np.argsort(-self._sizes[chosen], kind="stable")
-        return self._titles[chosen][order], self._sizes[chosen][order]
+        """The titles in that much of the top or pinned, less some, with sizes. Largest first."""
+        is_pinned, is_left_out = (
+            np.isin(self._titles, np.fromiter(x, np.int64)) for x in (pinned, but)
+        )
+        chosen = ((self._ends <= prefix_bytes) | is_pinned) & ~is_left_out
+        order = self._largest_first[chosen[self._largest_first]]
+        return self._titles[order], self._sizes[order]

@@ -26,6 +26,8 @@ KEPT_RUNS = 50_000
 """This many of the boxes' runs have their last batch remembered: 25 for each of 2,000 sites."""
 _BUSY_SECONDS = 10
 """A report holds the file for a second or two at a time."""
+_MOST_BYTES = 1 << 53
+"""Whatever a box claims, the sum of its claims fits a row."""
 FIGURES = "plays", "played_bytes", "link_bytes", "top_files_bytes"
 
 
@@ -91,7 +93,7 @@ class Figures(NamedTuple):
         """For one site, title and day."""
         plays, played, link, top_files, _ = map(add, self, later)
         most = max(self.most_top_files_bytes, later.most_top_files_bytes)
-        return Figures(plays, played, link, min(top_files, most), most)
+        return Figures(plays, min(played, _MOST_BYTES), link, min(top_files, most), most)
 
 
 @dataclass
@@ -126,19 +128,27 @@ class PlaysDatabase:
         """Only the server is the owner, and may set a damaged file aside."""
         self.path, self._is_owner = path, is_owner
 
+    @property
+    def is_made(self) -> bool:
+        return bool(self.query("SELECT 1"))
+
     def query(self, sql: str) -> list[Any]:
-        with self._reading() as rows:
-            return rows(sql)
+        """A file that is not there has no rows."""
+        if self.path.exists():
+            with self._connection() as database:
+                return database.execute(sql).fetchall() if self._format(database) else []
         return []
 
     def load(self) -> Changes:
         """All but the plays themselves."""
-        with self._reading() as rows:
-            return Changes(
-                titles={number: KnownTitle(*x) for number, *x in rows("SELECT * FROM titles")},
-                batches=dict(rows("SELECT run, number FROM batches ORDER BY rowid")),
-                notes={name: json.loads(text) for name, text in rows("SELECT * FROM notes")},
-            )
+        if self.is_made:
+            with self._connection() as database:
+                rows = database.execute
+                return Changes(
+                    titles={number: KnownTitle(*x) for number, *x in rows("SELECT * FROM titles")},
+                    batches=dict(rows("SELECT run, number FROM batches ORDER BY rowid")),
+                    notes={name: json.loads(text) for name, text in rows("SELECT * FROM notes")},
+                )
         return Changes()
 
     def totals(self) -> Figures:
@@ -176,11 +186,9 @@ class PlaysDatabase:
                 f"CROSS JOIN {table} ON day = column1 GROUP BY {column}"
             )
 
-        with self._reading() as rows:
-            of_sites = sums("site_days", "site", for_sites)
-            named = f"SELECT name, plays FROM ({of_sites}) JOIN sites ON number = site"
-            return dict(rows(sums("title_days", "title", for_titles))), dict(rows(named))
-        return {}, {}
+        of_sites = sums("site_days", "site", for_sites)
+        named = f"SELECT name, plays FROM ({of_sites}) JOIN sites ON number = site"
+        return dict(self.query(sums("title_days", "title", for_titles))), dict(self.query(named))
 
     def renditions_since(self, age: float) -> set[int]:
         return {key for (key,) in self.query(f"SELECT key FROM renditions WHERE age >= {age!r}")}
@@ -201,16 +209,6 @@ class PlaysDatabase:
             database.executemany("DELETE FROM titles WHERE number = ?", zip(unplayed))
             return unplayed
         return set()
-
-    @contextmanager
-    def _reading(self) -> Iterator[Callable[[str], list[Any]]]:
-        """Yields a function for the rows of a query. A file that is not there has none."""
-        if not self.path.exists():
-            yield lambda query: []
-            return
-        with self._connection() as database:
-            has_tables = self._format(database)
-            yield lambda query: database.execute(query).fetchall() if has_tables else []
 
     @contextmanager
     def _connection(self) -> Iterator[sqlite3.Connection]:

@@ -4,6 +4,7 @@ import datetime
 import heapq
 import threading
 import time
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from math import inf
 from typing import Any, NamedTuple
@@ -149,7 +150,7 @@ class PlayRecord:
                 return
             changes.notes["clock"] = self.clock.now()
             try:
-                saved = self._database.write(changes, self._all_but_plays)
+                saved = self._database.write(changes, lambda: self._from_memory(changes))
             except BaseException:
                 with self._lock:
                     changes.extend(self._unsaved)
@@ -168,6 +169,8 @@ class PlayRecord:
             titles, sites = self._database.weighted(_weights(days, now, most), _weights(days, now))
             renditions = self._database.renditions_since(now - _RENDITION_SECONDS)
             ever_played = self._database.played_titles()
+            if not self._database.is_made:  # The next save makes it from the counts in memory.
+                return
             counts = {x: n for x, n in titles.items() if n > _FORGOTTEN and x != NO_TITLE}
             total, highest = sum(counts.values()), _highest(counts, counts)
             sites = {site: count for site, count in sites.items() if count and site != NO_SITE}
@@ -205,8 +208,19 @@ class PlayRecord:
         self._allowances[site] = allowance - admitted, max(now, since)
         return admitted
 
-    def _all_but_plays(self) -> Changes:
-        return Changes(titles=self.titles.known.copy(), notes=self.notes.copy())
+    def _from_memory(self, being_saved: Changes) -> Changes:
+        """For a new file. If the last one was lost, its faded counts go on ranking."""
+        kept = Changes(titles=self.titles.known.copy(), notes=self.notes.copy())
+        with self._lock:
+            counts = Counter(self.counts)
+            unsaved = [*being_saved.plays.items(), *self._unsaved.plays.items()]
+        for (_, _, title), figures in unsaved:
+            counts.subtract({title: int(figures.plays)})
+        age = self.clock.now().seconds
+        for title, count in counts.items():
+            if count >= 1:
+                kept.add((CARRIED_DAY, NO_SITE, title), Figures(count), age)
+        return kept
 
 
 def _highest(titles: Collection[int], counts: Mapping[int, float]) -> list[int]:

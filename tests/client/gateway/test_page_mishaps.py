@@ -7,7 +7,8 @@ from tests.client.gateway.browser import missing
 from tests.client.gateway.media import clip
 
 PHONE = {"width": 360, "height": 640}
-TIME = "q('video')?.readyState > 1 && q('video').currentTime + 0.001"
+# A video is ready a moment before the page has moved it to its place, so this waits for play.
+TIME = "q('video')?.played.length && q('video').currentTime + 0.001"
 
 
 @pytest.fixture
@@ -22,7 +23,7 @@ def go_offline(source, *held):
 
 
 async def move_to(browser, seconds, pauses):
-    await browser.until("q('video')?.readyState > 1")
+    await browser.until(TIME)
     action = "pause" if pauses else "play"
     await browser.value(f"(q('video').{action}(), q('video').currentTime = {seconds}, null)")
     saved = "JSON.parse(localStorage.progress ?? '[]')[0]?.[1].seconds"

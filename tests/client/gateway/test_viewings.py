@@ -156,3 +156,33 @@ def test_a_rotten_batch_is_dropped_and_the_rest_is_sent(tmp_path):
     log.save(None)
     assert log.oldest().titles[0].name == b"intact"
     log.close()
+
+
+@pytest.mark.parametrize(("first_piece", "plays"), [(0, 3), (1, 2)])
+def test_a_restart_hides_no_later_play_of_a_stream(first_piece, plays):
+    box = Box(b"s/a.m3u8", *(pieces := [b"s/a0.ts", b"s/a1.ts", b"s/a2.ts"]))
+    box.viewings.resumable = {(0, box.title.key)}
+    for first in first_piece, 0, 0:
+        for name in b"s/a.m3u8", *pieces[first:]:
+            box.read(name)
+        box.wait(86400)
+    assert box.totals[0] == plays
+
+
+def test_playing_again_under_a_new_name_is_another_play():
+    box, renamed = Box(b"a.mp4"), Box(b"b.mp4")
+    box.read(b"a.mp4")
+    renamed.viewings, renamed.title.key = box.viewings, box.title.key
+    renamed.read(b"b.mp4")
+    assert renamed.totals == (2, 2 * SIZE)
+
+
+def test_one_who_plays_one_film_after_another_is_one_viewer():
+    box = Box(b"a.mp4")
+    for _ in range(3):
+        box.read(b"a.mp4")
+    assert box.viewings.count_since(-inf) == 1
+    for _ in range(2):
+        box.read(b"a.mp4", 0, 10, closes=False)
+    box.wait(2)
+    assert box.viewings.count_since(-inf) == 2

@@ -26,6 +26,14 @@ def names_of(text):
         ("v/1.m3u8 v/1_#.ts v/2.m3u8 v/2_#.ts", {"v/1.m3u8": 13, "v/2.m3u8": 13}),
         ("v/index.m3u8 v/one/index.m3u8 v/one/#.ts", {"v/index.m3u8": 1, "v/one/index.m3u8": 13}),
         ("v/a.m3u8 v/a#.ts v/b.mp4 v/b.srt v/c.pdf", {"v/a.m3u8": 13, "v/b.mp4": 2, "v/c.pdf": 1}),
+        ("v/a.m3u8 v/a#.ts v/b.m3u8 v/b#.m4s v/init.mp4", {"v/a.m3u8": 13, "v/b.m3u8": 14}),
+        ("v/ocean.m3u8 v/720p.m3u8 v/720p_#.ts v/360p.m3u8 v/360p_#.ts", {"v/ocean.m3u8": 27}),
+        (
+            "v/ocean.m3u8 v/audio.m3u8 v/audio#.m4s v/video.m3u8 v/video#.m4s v/init_0.mp4",
+            {"v/ocean.m3u8": 28},
+        ),
+        ("v/algebra.m3u8 v/x_#.ts v/biology.m3u8 v/y_#.ts", {"v/algebra.m3u8": 26}),
+        ("v/every.m3u8 v/1.m3u8 v/1_#.ts", {"v/every.m3u8": 1, "v/1.m3u8": 13}),
         ("m/playlist.m3u8 m/Song.mp3", {"m/playlist.m3u8": 1, "m/Song.mp3": 1}),
         ("f.mp4 f.en.srt f.jpg Subs/f.fr.vtt Subs/f/2_English.srt g.srt", {"f.mp4": 5, "g.srt": 1}),
         ("c/index.html c/u/index.html c/u/#.png c/v.mp4 c/s/a.m3u8 c/s/a#.ts", {"c": 28}),
@@ -59,6 +67,7 @@ def test_the_videos_of_a_large_collection_are_titles_of_their_own():
 
 FOLDERS = st.lists(st.sampled_from([b"a", b"b", b"Subs", b"720p"]), max_size=3)
 BASES = "a.mp4 a.mkv a.srt a.en.vtt English.srt index.html master.m3u8 a.m3u8 a1.ts a2.ts 1.mp4 x"
+BASES += " sea.m3u8 y1.m4s y2.m4s a1.m4s init.mp4"
 LIBRARIES = st.sets(
     st.builds(lambda x, y: b"/".join([*x, y]), FOLDERS, st.sampled_from(BASES.encode().split())),
     max_size=25,

@@ -96,7 +96,8 @@ async def test_the_running_sums_are_what_counting_afresh_gives(seed, monkeypatch
             wanted = _prefix(numbers, 500 if quotas[each] < 0 else min(500, quotas[each]))
             size = sum(s.size for s in wanted if s in map(_segment, held[each]))
             assert holdings.count(each) == len(held[each])
-            assert holdings.placed(each) == (size / sum(s.size for s in wanted) if wanted else 1)
+            total = sum(s.size for s in wanted)
+            assert holdings.placed(each) == (size / total if total else not _prefix(numbers, 500))
             for number in range(0, 40, 3):
                 segment = _segment(number)
                 assert holdings.should_hold(each, segment.id) == (segment in wanted)

@@ -120,3 +120,26 @@ async def test_a_box_of_1_2_counts_a_title_once_and_at_its_size(rig):
         assert "a count for each name" in str(await ending(box))
     rows = query(rig.state / "plays.sqlite", "SELECT plays, played_bytes FROM plays")
     assert sorted(rows) == [(2, 60), (7, 700)]
+
+
+@pytest.mark.parametrize("when", ["at the start", "at a review"])
+def test_damage_ends_nothing_and_the_counts_in_memory_go_on_ranking(path, when):
+    record = opened(path)
+    now = record.clock.now().seconds
+    record.add("a", 1, Figures(50), Moment(1, now))
+    record.save()
+    path.write_bytes(b"rot" * 5000)
+    if when == "at the start":
+        assert opened(path).counts == {}
+    record.weigh(now)
+    record.add("a", 1, Figures(2), Moment(1, now))
+    record.save()
+    record.weigh(now)
+    assert record.counts == {1: pytest.approx(52, rel=0.01)}
+
+
+def test_no_claims_are_too_large_to_save(path):
+    record = opened(path)
+    record.add_batch(b"run", 0, 10_000 * [("a", 1, Figures(1, 1 << 50))], Moment(1, 0))
+    record.save()
+    assert 0 < record.totals.played_bytes < 1 << 63

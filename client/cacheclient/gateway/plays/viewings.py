@@ -8,7 +8,7 @@ and any other place is being read again, as a player does when sound and picture
 
 from bisect import bisect_left, bisect_right
 from collections import OrderedDict
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import takewhile
 from operator import itemgetter
@@ -44,6 +44,7 @@ class _Viewing:
     doubt_until: float | None = None  # It may yet turn out to be a part of an earlier one.
     is_counted: bool = False
     has_read_on: bool = False  # A request has begun where an earlier one ended.
+    has_ended: bool = False  # Its last response went to the title's end.
     size: int = 0
     readings: set["Reading"] = field(default_factory=set)
     ranges: dict[bytes, list[tuple[int, int]]] = field(default_factory=dict)  # By file, in order.
@@ -100,7 +101,7 @@ class Viewings:
     """Owns the recent viewings, and what they have played since the last `take`."""
 
     def __init__(self) -> None:
-        self.resumable: Collection[ViewerOfTitle] = ()  # Counted before this process began.
+        self.resumable: set[ViewerOfTitle] = set()  # Counted before this process began.
         self._recent: OrderedDict[_Viewing, None] = OrderedDict()  # The longest idle first.
         self._by_whose: dict[ViewerOfTitle, list[_Viewing]] = {}
         self._in_doubt: list[_Viewing] = []
@@ -115,14 +116,17 @@ class Viewings:
         return {each.whose for each in self._since(moment)}
 
     def count_since(self, moment: float) -> int:
-        return sum(1 for _ in self._since(moment))
+        """A player may still be showing what it has read to the end, but only one such title."""
+        recent = list(self._since(moment))
+        reading = [each.whose[0] for each in recent if not each.has_ended]
+        return len(reading) + len({each.whose[0] for each in recent}.difference(reading))
 
     def on_given(self, reading: Reading, size: int, now: float) -> None:
         if not (viewing := reading.viewing) or viewing not in self._recent:
             viewing = reading.viewing = self._viewing_for(reading, now)
             viewing.readings.add(reading)
         self._recent.move_to_end(viewing)
-        viewing.active_at, start = now, reading.position
+        viewing.active_at, viewing.has_ended, start = now, False, reading.position
         reading.position += size
         self._add(viewing, reading.file.name, start, reading.position)
         self._forget_old(now)
@@ -130,6 +134,7 @@ class Viewings:
     def on_closed(self, reading: Reading) -> None:
         if reading.viewing:
             reading.viewing.readings.discard(reading)
+            reading.viewing.has_ended = reading.is_at_the_end
 
     def take(self, now: float) -> list[Played]:
         for viewing in [x for x in self._in_doubt if (x.doubt_until or 0) <= now]:
@@ -143,9 +148,13 @@ class Viewings:
 
     def _viewing_for(self, reading: Reading, now: float) -> _Viewing:
         name, offset = reading.file.name, reading.position
-        whose, is_start = (reading.viewer, reading.title.key), _is_start(reading)
+        whose, is_start = (
+            (reading.viewer, reading.title.key),
+            _is_start(reading.title, name, offset),
+        )
         self._forget_old(now)
-        known = self._by_whose.get(whose, [])
+        title_name = reading.title.title.name  # After a rename, earlier ranges are of other files.
+        known = [x for x in self._by_whose.get(whose, ()) if x.title.title.name == title_name]
         lacking = [each for each in known if not each.has(name, offset)]
         if lacking or (known and not is_start):
             viewing = max(lacking or known, key=lambda x: (x.leads_to(name, offset), x.active_at))
@@ -153,7 +162,6 @@ class Viewings:
             viewing.title = reading.title  # A companion may have been added.
             return viewing
         viewing = _Viewing(reading.title, whose, now)
-        viewing.is_counted = not is_start and whose in self.resumable
         if any(self._may_have_probed(each, now) for each in known):
             viewing.doubt_until = now + _DOUBT_SECONDS
             self._in_doubt.append(viewing)
@@ -165,7 +173,7 @@ class Viewings:
         title = viewing.title
         if now - viewing.active_at > _PROBING_SECONDS or viewing.size > _PROBING_BYTES:
             return False
-        content = (title.files[name] for name in viewing.ranges if _is_content(title, name))
+        content = (title.files[name] for name in viewing.ranges if title.title.is_content(name))
         return not viewing.has_read_on and not any(map(viewing.has_all, content))
 
     def _settle(self, new: _Viewing, now: float) -> None:
@@ -192,8 +200,11 @@ class Viewings:
         size = viewing.add(name, start, stop)
         if viewing.doubt_until is not None or not size:
             return
-        plays = int(not viewing.is_counted and _is_content(title, name))
+        plays = int(not viewing.is_counted and title.title.is_content(name))
         viewing.is_counted |= bool(plays)
+        if plays and viewing.whose in self.resumable:
+            self.resumable.discard(viewing.whose)
+            plays = int(_is_start(title, name, start))
         renditions: tuple[int, ...] = ()
         if name in title.places and (is_new_file or viewing.size > _PROBING_BYTES):
             key, pieces, _ = title.places[name][0]
@@ -220,16 +231,8 @@ class Viewings:
             del self._by_whose[viewing.whose]
 
 
-def _is_content(title: TitleFiles, name: bytes) -> bool:
-    """Reading only a poster, subtitles or a manifest is no play."""
-    if title.title.kind is TitleKind.FILE:
-        return name == title.title.name
-    return name in (title.places if title.title.kind is TitleKind.STREAM else title.files)
-
-
-def _is_start(reading: Reading) -> bool:
-    title, name = reading.title, reading.file.name
-    if reading.position or not _is_content(title, name):
+def _is_start(title: TitleFiles, name: bytes, offset: int) -> bool:
+    if offset or not title.title.is_content(name):
         return False
     if title.title.kind is TitleKind.COURSE:
         return name.removeprefix(title.title.name + b"/") in START_PAGES

@@ -33,11 +33,16 @@ class PlaysHandler:
         record, site, rows = self._record, self._room.roster.site(self._client), []
         when = record.moment(min(batch.seconds_ago, _LONGEST_AGO))
         for played in batch.titles:
-            title = record.titles.number_of(played.key)
-            if title := title or self._ranked_library.title_number(played.name):
-                figures = self._ranked_library.figures(
-                    self._client, title, played.plays, played.size
-                )
+            known = record.titles.number_of(played.key)
+            if title := known or self._ranked_library.title_number(played.name):
+                plays = played.plays
+                if (
+                    not known
+                    and self._ranked_library.catalogue.titles.name_of(played.name) != played.name
+                ):
+                    # The box could not tell the title, and has counted each of its files.
+                    plays = self._by_file.new_plays(title, played.name, plays, time.monotonic())
+                figures = self._ranked_library.figures(self._client, title, plays, played.size)
                 rows.append((site, title, figures))
                 for key in played.renditions[:_MOST_RENDITIONS]:
                     record.add_rendition(key % KEYS, when)
@@ -65,6 +70,8 @@ class PlaysHandler:
         if name not in catalogue.files or not (number := self._ranked_library.title_number(name)):
             return
         title = catalogue.titles.of(name)
+        if not is_fetch and not title.is_content(name):
+            return
         for pieces in title.renditions:
             if name == pieces[:PIECES_TO_PLAY][-1]:
                 ids = (catalogue.files[x].ids for x in pieces if x in catalogue.files)

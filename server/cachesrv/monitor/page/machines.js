@@ -22,6 +22,7 @@ export function showMachines({ machines, census, found, start, most, time }) {
     `${number(census.online)} of ${number(census.machines)} online`,
     census.viewers ? counted(census.viewers, "viewer") : `${number(census.fetching)} fetching`,
     `${number(census.placed)} fully placed`,
+    census.unpaired && `${counted(census.unpaired, "listed site")} not paired yet`,
     census.free && counted(census.free, "free id"),
   ];
   say($("census"), parts.filter(Boolean).join(" · "));

@@ -56,10 +56,10 @@ function held({ plan, tiers, is_listed: isListed }) {
   if (!tiers) return `caches hold ${plan.cache}`;
   const parts = [
     tiers.whole_files && `${counted(tiers.whole_files, "file")} whole`,
-    tiers.shared_files && `${plan.cache} of ${counted(tiers.shared_files, "file")}`,
+    tiers.shared_files && `a ${plan.cache} share of ${counted(tiers.shared_files, "file")}`,
   ];
   const words = parts.filter(Boolean).join(" and ") || "nothing";
-  return isListed ? `the smaller disks hold ${words}` : `caches hold ${words}`;
+  return isListed ? `each box holds at least ${words}` : `caches hold ${words}`;
 }
 
 function showGone() {

@@ -32,6 +32,7 @@ export async function whyUnreadable(item) {
     if (answer.ok) return lacksPieces ? `This part ${NOT_HERE} ${GOES_ON}` : null;
     if ([502, 504].includes(answer.status)) return NO_ANSWER;
     if (answer.status === 404) return "This file has left the library.";
+    if (answer.status === 503 && isOffline()) return `This ${NOT_HERE} ${GOES_ON}`;
     return `${(await answer.text()).trim()} ${GOES_ON}`;
   } catch {
     return NO_ANSWER;

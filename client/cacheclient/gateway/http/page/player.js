@@ -1,7 +1,7 @@
 // The player's panel. It shows the file that the address names, while the list moves elsewhere.
 
 import {
-  $, address, baseName, date, getJson, holding, isOffline, isPlayable, kind, say, size,
+  $, address, baseName, date, getJson, holding, isOffline, isPlayable, isStream, kind, say, size,
 } from "./common.js";
 import { folderOf, link, place } from "./place.js";
 import { Playback } from "./playback.js";
@@ -82,6 +82,7 @@ function start(item) {
   say($("playing"), baseName(item));
   say($("about"), [size(item.title?.size ?? item.size), date(item.modified)].filter(Boolean).join(" · "));
   $("save").href = address(item);
+  $("save").hidden ||= isStream(item);
   showNext();
   playback.media.focus({ preventScroll: true });
   onSaved();

@@ -1,7 +1,8 @@
 // The rows of a listing, and their marks: playing, watched, and stored on this machine.
 
 import {
-  $, address, baseName, counted, date, getJson, holding, isPlayable, isWebPage, kind, say, size,
+  $, address, baseName, counted, date, getJson, holding, isPlayable, isStream, isWebPage, kind,
+  say, size,
 } from "./common.js";
 import { link } from "./place.js";
 import { progress } from "./progress.js";
@@ -29,6 +30,7 @@ export function row(item, here, coursePort) {
   element.dataset.isHere = item.held;
   part(".open").href = part(".tool").href = address(item);
   part(".tool").ariaLabel = `Download ${baseName(item)}`;
+  part(".tool").hidden = isStream(item); // It would save only the list of pieces.
   say(part(".detail"), date(item.modified));
   if (isPlayable(item)) {
     part(".open").href = link({ ...here, play: item.path, t: null });

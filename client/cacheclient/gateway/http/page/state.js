@@ -5,6 +5,9 @@ import { $, counted, getJson, isOffline, say, size } from "./common.js";
 const POLL_MS = 2000;
 const PATIENCE_MS = 10000; // A client that is silent for this long is shown as gone.
 
+// Such a cause means nothing to a viewer, so it goes to the foot of the page.
+const LINK_DOWN = /^(No server answers|Lost the server) /;
+
 let wasConnected = null;
 
 // Calls `onReport` after each look at the client. A hidden tab looks only while `isPlaying()`.
@@ -29,7 +32,8 @@ function show(state) {
     const over = { multicast: " · multicast", tcp: " · TCP" }[state.transport] ?? "";
     showConnection(`Connected${over}`, "", troubleHere(state));
   } else {
-    const cause = state.cause || "Waiting for the server.";
+    const isLinkDown = !state.cause || LINK_DOWN.test(state.cause);
+    const cause = isLinkDown ? "The link to the server is down." : state.cause;
     const offer = state.disk === "away" ? "" : " Files that are stored here can still be opened.";
     showConnection("No server", cause + offer, troubleHere(state));
   }
@@ -45,6 +49,7 @@ function show(state) {
     state.id != null && `id ${state.id}`,
     state.server && `server ${state.server}`,
     counted(state.readers, "reader"),
+    !state.connected && LINK_DOWN.test(state.cause) && state.cause,
   ];
   say($("machine"), facts.filter(Boolean).join(" · "));
 }
