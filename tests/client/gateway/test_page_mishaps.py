@@ -7,8 +7,7 @@ from tests.client.gateway.browser import missing
 from tests.client.gateway.media import clip
 
 PHONE = {"width": 360, "height": 640}
-# A video is ready a moment before the page has moved it to its place, so this waits for play.
-TIME = "q('video')?.played.length && q('video').currentTime + 0.001"
+TIME = "q('video')?.readyState > 1 && q('video').currentTime + 0.001"
 
 
 @pytest.fixture
@@ -22,8 +21,15 @@ def go_offline(source, *held):
     source.held_names = {name.encode() for name in held}
 
 
-async def move_to(browser, seconds, pauses):
+async def place(browser):
+    """A video is ready a moment before the page hears of that, and moves it to its place."""
     await browser.until(TIME)
+    await browser.value("new Promise((resolve) => requestAnimationFrame(resolve))")
+    return await browser.until(TIME)
+
+
+async def move_to(browser, seconds, pauses):
+    await place(browser)
     action = "pause" if pauses else "play"
     await browser.value(f"(q('video').{action}(), q('video').currentTime = {seconds}, null)")
     saved = "JSON.parse(localStorage.progress ?? '[]')[0]?.[1].seconds"
@@ -50,14 +56,14 @@ async def test_the_newest_place_that_was_played_wins(source, client, browser, mi
     in_history = await browser.until("location.hash.endsWith('&t=5') && location.href")
     await move_to(browser, 30, pauses=False)
     await browser.open(in_history, **PHONE)
-    assert 30 <= await browser.until(TIME) < 44
+    assert 30 <= await place(browser) < 44
 
     await move_to(browser, 10, pauses=True)
     await browser.value("!!Object.assign(q('#plain'), {href: '#/?play=a.mp4', target: '_blank'})")
     async with browser.new_tab("#plain"):
         await move_to(browser, 44, pauses=True)
     await browser.open(f"{client.url}/#/?play=a.mp4", **PHONE)  # The old tab is left only now.
-    assert 44 <= await browser.until(TIME) < 54
+    assert 44 <= await place(browser) < 54
 
 
 async def test_a_time_past_the_end_starts_the_film_and_marks_nothing(
@@ -65,11 +71,11 @@ async def test_a_time_past_the_end_starts_the_film_and_marks_nothing(
 ):
     source.add("a.mp4", minute)
     await browser.open(f"{client.url}/#/?play=a.mp4&t=500", **PHONE)
-    assert await browser.until(TIME) < 10
+    assert await place(browser) < 10
     await move_to(browser, 40, pauses=True)
     source.add("a.mp4", clip("mp4", seconds=20))
     await browser.reload()
-    assert await browser.until(TIME) < 10
+    assert await place(browser) < 10
     await browser.click("#close")
     assert (
         await browser.until("q('#player').hidden && q('.video').className") == "video remote begun"
