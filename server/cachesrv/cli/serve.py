@@ -1,5 +1,6 @@
 """`cachesrv serve`."""
 
+import asyncio
 import gc
 import logging
 import sys
@@ -28,12 +29,16 @@ from cachesrv.setup.event_loop import new_event_loop
 from codedcache.errors import CodedCacheError
 from codedcache.system.command import Stopped, run
 from codedcache.system.terminal import meter
+from codedcache.system.waiting import cancel_and_wait
 from codedcache.wire.invite import Invite, format_address
 
 if TYPE_CHECKING:
     from cachesrv.server import Server
 
 log = logging.getLogger(__name__)
+
+_COLLECT_SECONDS, _YOUNG_COLLECTIONS, _NEVER = 60, 10, 1 << 30
+"""A full collection follows this many partial ones, as in Python, but at most once a minute."""
 
 TracePath = Annotated[
     Path | None, typer.Option("--trace", metavar="FILE", help="Append a JSON line for each X_T.")
@@ -198,7 +203,9 @@ async def _serve(server: "Server", once: bool, metrics: _Address, page: _Address
     gc.disable()
     async with server, AsyncExitStack() as stack:
         gc.freeze()
+        gc.set_threshold(*gc.get_threshold()[:2], _NEVER)
         gc.enable()
+        stack.push_async_callback(cancel_and_wait, asyncio.create_task(_collect_garbage()))
         if metrics[1]:
             from cachesrv.monitor.metrics import serve_metrics
 
@@ -221,6 +228,15 @@ async def _serve(server: "Server", once: bool, metrics: _Address, page: _Address
         raise CodedCacheError(f"The delivery ended unverified for id {', '.join(failed)}.")
     if "trace_error" in report:
         raise CodedCacheError(report["trace_error"])
+
+
+async def _collect_garbage() -> None:
+    """With a thousand boxes a full collection takes 0.2 s. Python would start it in the middle of
+    the busiest work, and so add the two pauses together."""
+    while True:
+        await asyncio.sleep(_COLLECT_SECONDS)
+        if gc.get_count()[2] > _YOUNG_COLLECTIONS:
+            gc.collect()
 
 
 def _explain_how_to_join(server: "Server") -> None:

@@ -62,7 +62,8 @@ class Health:
 
     def update(self, client: int, **fields: Any) -> None:
         """Takes any fields of LastKnown."""
-        if (known := replace(self[client], **fields)) != self[client]:
+        if not fields.items() <= vars(self[client]).items():
+            known = replace(self[client], **fields)
             self._known[client], self._entries[str(client)] = known, _entry(known)
 
     def forget(self, client: int) -> None:

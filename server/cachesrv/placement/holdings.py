@@ -1,6 +1,7 @@
 """Which client holds which segment, as its share or whole, as far as the clients have said."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -23,6 +24,7 @@ class HeldBits:
     def __init__(self, ranked: RankedList) -> None:
         self.ranked = ranked
         self.counts: dict[int, int] = {}  # Of the segments that each client holds.
+        self.changes: Counter[int] = Counter()  # It grows whenever a client's bits may change.
         self._planes: list[NDArray[np.uint8]] = []  # A byte a position, for each 8 clients.
         self._group_bytes: dict[int, NDArray[np.int64]] = {}
 
@@ -48,6 +50,7 @@ class HeldBits:
         self._add_client(client)
         changed = positions[self._held(client, positions) != present]
         sign = 1 if present else -1
+        self.changes[client] += 1
         self._planes[client // 8][changed] ^= 1 << client % 8
         self.counts[client] += sign * len(changed)
         sizes = self.ranked.sizes[changed].astype(np.int64)
@@ -59,6 +62,7 @@ class HeldBits:
         positions = slice(start, start + len(held))
         differs = self._held(client, positions) != held
         if differs.any():
+            self.changes[client] += 1
             self._planes[client // 8][positions] ^= differs.view(np.uint8) << client % 8
             self._count(client)
 
@@ -107,6 +111,7 @@ class Holdings:
         self._whole_bits = HeldBits(ranked)
         self._shares_only: dict[int, bool] = {}
         self._quotas: dict[int, tuple[int, int]] = {}
+        self._placed: dict[int, tuple[object, float]] = {}  # With what each was worked out from.
         self.disk_of: Callable[[int], Disk | None] = lambda _: None  # None if all disks are equal.
         self._changes_while_moving: list[_Change] | None = None
 
@@ -142,6 +147,14 @@ class Holdings:
 
     def placed(self, client: int) -> float:
         """How much the client holds of what it should, from 0 to 1."""
+        changes = self._bits.changes[client], self._whole_bits.changes[client]
+        limits = self.disk_of(client), self._quotas.get(client), self._shares_only.get(client)
+        if client not in self._placed or self._placed[client][0] != (changes, limits):
+            self._placed[client] = (changes, limits), self._count_placed(client)
+        return self._placed[client][1]
+
+    def _count_placed(self, client: int) -> float:
+        """For a thousand clients this takes a tenth of a second."""
         ranked, length = self.list_of(client), self._prefix_length(client)
         line = 0 if self._shares_only.get(client) else min(length, ranked.whole_length)
         if (whole_quota := self._quotas.get(client, _NO_QUOTA)[1]) >= 0:
@@ -214,7 +227,7 @@ class Holdings:
             self._changes_while_moving = None
         for change, whole in changes:
             change(moved_whole if whole else moved)
-        self._bits, self._whole_bits = moved, moved_whole
+        self._bits, self._whole_bits, self._placed = moved, moved_whole, {}
 
     def _bits_of(self, whole: bool) -> HeldBits:
         return self._whole_bits if whole else self._bits
