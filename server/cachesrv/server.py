@@ -159,7 +159,7 @@ class Server:
         roster = Roster(state.read("machines", machines=dict))
         plays, earlier = await asyncio.to_thread(self._open_plays)
         counts = plays.counts_by_name() if settings.replan else {}
-        counts |= planned.titles.counts(stored_counts(earlier)) if settings.replan else {}
+        counts |= planned.titles.counts(stored_counts(earlier).items()) if settings.replan else {}
         demand = self._demand(planned, counts, popularity.counts)
         stored = await asyncio.to_thread(
             keep_plan, state, settings, planned.sizes, demand[0], rows, roster.known(), demand[1]
@@ -272,6 +272,7 @@ class Server:
             site_counts = stored_site_counts(tiers_record or {}, roster.site)
             what = ranked_library.order, plays, earlier, site_counts, popularity.counts, is_fleet
             await ranked_library.in_turn(lambda catalogue: carry_over(catalogue, *what))
+            earlier.clear()  # It can be as large as the catalogue.
             await ranked_library.follow()
         ranked_library.first_read.set_result(None)
         await self._describe_library(holdings.ranked)

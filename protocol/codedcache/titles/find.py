@@ -90,10 +90,10 @@ class Titles:
             sizes[self._names.get(file, file)] += size
         return dict(sizes)
 
-    def counts(self, file_counts: Mapping[bytes, float]) -> dict[bytes, float]:
+    def counts(self, file_counts: Iterable[tuple[bytes, float]]) -> dict[bytes, float]:
         """One viewing asks for many files of a title, so the highest of their counts stands."""
         counts: dict[bytes, float] = {}
-        for file, count in file_counts.items():
+        for file, count in file_counts:
             name = self.name_of(file)
             counts[name] = max(count, counts.get(name, 0))
         return counts

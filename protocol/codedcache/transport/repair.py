@@ -1,6 +1,7 @@
 """Coded repair: one XOR of lost pieces serves several clients, if each overheard the others."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import cycle
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from codedcache.segments import Buffer
 
 _BLOCK = 2048
 """Pieces are grouped within blocks of so many, which keeps the search linear in a large round."""
+_SORTED_EACH_TIME = 64
+"""More clients than this are put in order less often, since a thousand take a millisecond."""
 MAX_GROUP = 32
 """The most pieces in one XOR. It bounds a recipe, and a client's work for one repair."""
 
@@ -33,7 +36,7 @@ def group_losses(lacks: Mapping[int, int], needs: Mapping[int, int]) -> list[lis
     window = (1 << _BLOCK) - 1
     for start in range(0, wanted.bit_length(), _BLOCK):
         block = [(lacks[c] >> start & window, needs[c] >> start & window) for c in needs]
-        block = [masks for masks in block if masks[1]]
+        block = [masks for masks in dict.fromkeys(block) if masks[1]]
         groups += [[start + i for i in g] for g in _group(wanted >> start & window, block)]
     return groups
 
@@ -48,15 +51,21 @@ def _group(left: int, clients: list[tuple[int, int]]) -> Iterator[list[int]]:
             else:  # It lacks this one, so it could use no other.
                 clashes[piece] |= needs
     # The client with the most left to get sets the cost, so every group serves it first.
+    order: list[int] = []
+    is_time_to_sort = cycle([True] + [False] * (len(clients) // _SORTED_EACH_TIME))
     while left:
+        if next(is_time_to_sort):
+            order = sorted((x for _, x in clients), key=lambda needs: -(needs & left).bit_count())
         group: list[int] = []
         candidates = left
-        for _, needs in sorted(clients, key=lambda client: -(client[1] & left).bit_count()):
-            if (options := candidates & needs) and len(group) < MAX_GROUP:
+        for needs in order:
+            if options := candidates & needs:
                 piece = (options & -options).bit_length() - 1  # The lowest.
                 group.append(piece)
                 candidates &= ~clashes[piece]
                 left ^= 1 << piece
+                if not candidates or len(group) == MAX_GROUP:
+                    break
         yield group
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from cachesrv.library.catalogue import Catalogue
 from cachesrv.placement.lineup import TitleOrder
 from cachesrv.planning.demand import as_plays
-from cachesrv.planning.popularity import stored_counts
+from cachesrv.planning.popularity import each_stored_count
 from cachesrv.plays.record import PlayRecord
 from codedcache.names import as_bytes
 from codedcache.segments import digest
@@ -58,7 +58,7 @@ def carry_over(
     numbers, titles = order.numbers(catalogue), catalogue.titles
 
     def by_number(field: str) -> dict[int, float]:
-        counts = titles.counts(stored_counts(requests, field))
+        counts = titles.counts(each_stored_count(requests, field))
         return {numbers[name]: count for name, count in counts.items() if name in numbers}
 
     plays.carry_over(by_number("counts"), site_counts)

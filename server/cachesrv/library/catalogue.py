@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
@@ -36,6 +36,22 @@ class FileEntry(NamedTuple):
     born: int = 0  # Its birth time, if that is known.
 
 
+class _Sizes(Mapping[bytes, int]):
+    """The files' sizes by name. A dict of them would take 40 bytes a file."""
+
+    def __init__(self, files: Mapping[bytes, FileEntry]) -> None:
+        self._files = files
+
+    def __getitem__(self, name: bytes) -> int:
+        return self._files[name].stamp.size
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(self._files)
+
+    def __len__(self) -> int:
+        return len(self._files)
+
+
 class Catalogue:
     """The library's names and segments at one moment. `Library` makes it in a thread, it never
     changes, and all connections share it.
@@ -59,8 +75,8 @@ class Catalogue:
         self.problems = problems or {}
         self.empty = empty or set()  # Folders.
         self.segment_bytes = segment_bytes
-        self.sizes = {name: entry.stamp.size for name, entry in files.items()}
-        self.size = sum(self.sizes.values())
+        self.sizes: Mapping[bytes, int] = _Sizes(files)
+        self.size = sum(entry.stamp.size for entry in files.values())
         others = {n for n in chain(settling, self.problems, self.empty) if n and n not in files}
         self._names: list[bytes] = sorted_in_steps(chain(files, others))
         self._folders: set[bytes] = others - settling  # Those that are empty or can't be read.
@@ -70,13 +86,20 @@ class Catalogue:
         else:  # Files that wait to be hashed count, so that a title is known to be incomplete.
             self.titles = find_titles(x for x in self._names if x in files or x in settling)
         self._served: bytes = bytes(map(self.serves, self.file_names))
-        if earlier and earlier._served == self._served and earlier.files == files:
+        if (
+            earlier
+            and earlier._served == self._served
+            and (earlier.files is files or earlier.files == files)
+        ):
             self.locations: SegmentTable = earlier.locations
         else:
+            ids = bytearray()  # `join` would take another 80 bytes a file.
+            for name in self.file_names:
+                ids += files[name].ids
             self.locations = SegmentTable(
                 self.file_names,
-                [self.sizes[name] for name in self.file_names],
-                b"".join(files[name].ids for name in self.file_names),
+                [files[name].stamp.size for name in self.file_names],
+                ids,
                 [bool(served) for served in self._served],
                 segment_bytes,
             )

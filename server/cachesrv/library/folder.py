@@ -139,7 +139,7 @@ class Library:
     def _scan(self, taken_as_seen: Mapping[bytes, bool] | None = None) -> None:
         old, now, date = self.catalogue.files, time.monotonic(), time.time()
         to_rehash, self._to_rehash = self._to_rehash, set()
-        files: dict[bytes, FileEntry] = {}
+        unseen = old.copy()  # Keeping the scan's own copy of each name would take more memory.
         unhashed: dict[bytes, tuple[Stamp, float]] = {}
         scanned = ScannedFolders()
         segments = 0
@@ -152,18 +152,17 @@ class Library:
                 )
                 continue
             segments += more
-            if entry := old.get(name):
-                files[name] = entry
+            entry = unseen.pop(name, None)
             if not entry or entry.stamp != stamp or name in to_rehash or name in self._unhashed:
                 unchanged_for = date - stamp.ctime_ns / 1e9
-                before, changed_at = self._unhashed.get(name, (None, now - unchanged_for))
-                unhashed[name] = stamp, min(now, changed_at) if before in (None, stamp) else now
+                before = self._unhashed.get(name) or (stamp, min(now, now - unchanged_for))
+                unhashed[name] = before if before[0] == stamp else (stamp, now)
         self.outside_links = scanned.outside_links
         self._note_absences(scanned, taken_as_seen or {})
-        unseen = [name for name in old if name not in files]
-        files |= {name: old[name] for name in unseen if covering(self._absent, name)}
+        self._vanished = {name for name in unseen if not covering(self._absent, name)}
+        settling = self._unhashed
+        del unseen
         # A rename changes only the last field of the stamp.
-        self._vanished, settling = {name for name in unseen if name not in files}, self._unhashed
         vanished = {old[x].stamp[:-1]: old[x] for x in self._vanished if x not in settling}
         known: dict[bytes, FileEntry] = {}
         for name, (stamp, _) in unhashed.items():
@@ -180,7 +179,7 @@ class Library:
             for name, failure in self._failures.items()
             if name in self._unhashed and self._unhashed[name][0] == failure.stamp
         }
-        self._publish(files | {name: old[name] for name in self._vanished}, known)
+        self._publish(known)
 
     def _note_absences(self, scanned: ScannedFolders, taken_as_seen: Mapping[bytes, bool]) -> None:
         before = {
@@ -217,13 +216,14 @@ class Library:
             if current:
                 size = format_size(sum(entry.stamp.size for entry in current.values()))
                 log.info("Hashed %s, %s.", counted(len(current), "new or changed file"), size)
-            self._publish(self.catalogue.files, current)
+            self._publish(current)
 
-    def _publish(self, kept: dict[bytes, FileEntry], changed: dict[bytes, FileEntry]) -> None:
+    def _publish(self, changed: dict[bytes, FileEntry]) -> None:
         """A vanished file stays listed, as settling, while a file of its size waits to be hashed.
         That may be the same one under another name, so no cache should free it meanwhile. The other
         files of its title stay with it, so that the title keeps its rank."""
-        before = self.catalogue
+        before, removed = self.catalogue, list[bytes]()
+        kept = before.files
         if self._vanished:
             sizes = {
                 x.size for name, (x, _) in self._unhashed.items() if name not in self._failures
@@ -233,7 +233,7 @@ class Library:
             gone = {name for name in self._vanished if title_of(name) not in awaited}
             kept = {name: entry for name, entry in kept.items() if name not in gone}
             self._vanished -= gone
-        removed = [name for name in before.files if name not in kept]
+            removed = list(gone)
         if changed or removed:
             self._index.save(changed, removed)
         if removed:
@@ -244,7 +244,7 @@ class Library:
         now = settling, problems, self._empty
         if changed or removed or now != (before.settling, before.problems, before.empty):
             self.catalogue = Catalogue(
-                kept | changed,
+                kept | changed if changed else kept,
                 settling,
                 self.segment_bytes,
                 problems,

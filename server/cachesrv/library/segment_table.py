@@ -34,12 +34,12 @@ class SegmentTable(Mapping[bytes, FileLocation]):
         self,
         names: Sequence[bytes],
         file_sizes: Sequence[int],
-        ids: bytes,
+        ids: Buffer,
         served: Sequence[bool],
         segment_bytes: int,
     ) -> None:
-        """`ids` has all the files' ids in the order of `names`. A segment that several files have
-        is read from one that is `served`, if there is one."""
+        """`ids` has all the files' ids in the order of `names`, which are sorted. A segment that
+        several files have is read from one that is `served`, if there is one."""
         self._names = names
         self._starts, sizes = cut_all(file_sizes, segment_bytes)
         files = np.repeat(np.arange(len(names), dtype=np.int32), np.diff(self._starts))
@@ -102,8 +102,7 @@ class SegmentTable(Mapping[bytes, FileLocation]):
 
     def numbers_of_files(self, names: Iterable[bytes]) -> Numbers:
         """All the segments of these files, in order and with any repeats."""
-        places = {name: place for place, name in enumerate(self._names)}
-        files = np.fromiter((places[name] for name in names), np.intp)
+        files = np.fromiter((bisect_left(self._names, name) for name in names), np.intp)
         starts, counts = self._starts[files], np.diff(self._starts)[files]
         shifts = np.repeat(starts - (np.cumsum(counts) - counts), counts)
         numbers: Numbers = self._numbers[shifts + np.arange(len(shifts))]

@@ -14,7 +14,8 @@ class TitleSpans:
     """It is made in a thread, and never changes."""
 
     def __init__(self, lineup: Lineup, catalogue: Catalogue) -> None:
-        sizes = np.fromiter(map(catalogue.sizes.__getitem__, lineup.files), np.int64)
+        # With `map`, this would keep the event loop waiting until it is done.
+        sizes = np.fromiter((catalogue.files[x].stamp.size for x in lineup.files), np.int64)
         ends = np.concatenate(([0], np.cumsum(sizes)))[lineup.grouping.starts]
         titles = np.array(lineup.titles, np.int64)
         order = np.argsort(titles)[np.count_nonzero(titles == NO_TITLE) :]

@@ -76,13 +76,19 @@ def read_popularity(
             _examples(unknown),
             "it" if len(unknown) == 1 else "them",
         )
-    return titles.counts(counts)
+    return titles.counts(counts.items())
 
 
-def stored_counts(record: Mapping[str, Any] | None, field: str = "counts") -> dict[bytes, float]:
+def stored_counts(record: Mapping[str, Any] | None) -> dict[bytes, float]:
+    return dict(each_stored_count(record, "counts"))
+
+
+def each_stored_count(
+    record: Mapping[str, Any] | None, field: str
+) -> Iterator[tuple[bytes, float]]:
     """The counts by name in a record of the state folder, less any that make no sense."""
     items = stored.items() if isinstance(stored := (record or {}).get(field), dict) else ()
-    return {as_bytes(name): x for name, x in items if type(x) in (int, float) and 0 <= x < inf}
+    return ((as_bytes(name), x) for name, x in items if type(x) in (int, float) and 0 <= x < inf)
 
 
 class _Spellings:

@@ -39,7 +39,7 @@ class GivenPopularity:
                 raise
             if library.sizes and not self.counts:
                 log.warning("%s Its counts from the last start are used.", error)
-            self.counts = library.titles.counts(stored_counts(record))
+            self.counts = library.titles.counts(stored_counts(record).items())
             self._digest = record.get("digest", "")
 
     def save(self) -> None:

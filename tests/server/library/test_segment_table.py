@@ -19,7 +19,7 @@ def _id(size, variant, alike):
 
 @given(st.lists(st.tuples(st.integers(0, 40), st.integers(0, 2), st.booleans())), st.booleans())
 def test_the_table_is_what_a_dict_of_every_segment_would_be(files, alike):
-    names, ids, expected = [b"%d" % at for at in range(len(files))], [], {}
+    names, ids, expected = [b"%03d" % at for at in range(len(files))], [], {}
     for name, (size, variant, served) in zip(names, files, strict=True):
         offset = 0
         ids.append([_id(part, variant, alike) for part in cut(size, SEGMENT_BYTES)])
