@@ -216,7 +216,7 @@ class PlaysDatabase:
         try:
             if not self.path.exists():
                 self.path.touch(0o600)
-            with closing(sqlite3.connect(self.path, _BUSY_SECONDS)) as database:
+            with closing(sqlite3.connect(self.path, timeout=_BUSY_SECONDS)) as database:
                 yield database
         except (sqlite3.OperationalError, OSError) as error:
             cause = getattr(error, "strerror", None) or error
