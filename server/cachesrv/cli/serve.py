@@ -231,8 +231,11 @@ async def _serve(server: "Server", once: bool, metrics: _Address, page: _Address
 
 
 async def _collect_garbage() -> None:
-    """With a thousand boxes a full collection takes 0.2 s. Python would start it in the middle of
-    the busiest work, and so add the two pauses together."""
+    """Gives each full collection a turn of the event loop to itself.
+
+    With a thousand boxes one takes 0.2 s. Python would start it in the middle of the busiest work,
+    and so add the two pauses together.
+    """
     while True:
         await asyncio.sleep(_COLLECT_SECONDS)
         if gc.get_count()[2] > _YOUNG_COLLECTIONS:

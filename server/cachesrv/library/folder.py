@@ -161,7 +161,7 @@ class Library:
         self._note_absences(scanned, taken_as_seen or {})
         self._vanished = {name for name in unseen if not covering(self._absent, name)}
         settling = self._unhashed
-        del unseen
+        del unseen  # Its table is as large as the catalogue's, however few names are left.
         # A rename changes only the last field of the stamp.
         vanished = {old[x].stamp[:-1]: old[x] for x in self._vanished if x not in settling}
         known: dict[bytes, FileEntry] = {}

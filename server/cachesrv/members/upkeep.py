@@ -30,7 +30,8 @@ _LEAST_FREE_BYTES = 1 << 20
 _SAVE_SECONDS = {"orders": 0.5, "totals": 5, "machines": 30, "tiers": 30, "sites": 2, "health": 2}
 """The seconds of changes to each record that a crash may lose."""
 _MACHINES_A_SECOND = 30
-"""A large fleet's health always changes, so it is saved less often, at about 10 kB a second."""
+"""A record with an entry for each machine waits a second for each this many. A large fleet's health
+always changes, and is then written at about 10 kB a second."""
 _SAVE_PLAYS_SECONDS = 1
 """Boxes keep their plays until they are saved, so a crash loses only this much of the rest."""
 
@@ -179,8 +180,8 @@ class RecordSaver:
             self._room.note_connected()
             for name in [name for name in due if due[name] <= time.monotonic()]:
                 if (record := self._makers[name]()) != self._saved[name] or name in self._failures:
-                    writing = len(record.get("machines", ())) / _MACHINES_A_SECOND
-                    due[name] = time.monotonic() + max(_SAVE_SECONDS[name], writing)
+                    spacing = len(record.get("machines", ())) / _MACHINES_A_SECOND
+                    due[name] = time.monotonic() + max(_SAVE_SECONDS[name], spacing)
                     # Syncing to disk here would stall the multicast.
                     await asyncio.wrap_future(self._writer.submit(self._write, name, record))
 

@@ -72,9 +72,8 @@ def _exceptions(clients: list[Fields], now: float | None) -> list[str]:
     odd = [x for x in clients if x.get("attention") or not x["online"] or (x["placed"] or 0) < 1]
     shown = sorted(odd, key=_urgency)[:_MOST_EXCEPTIONS]
     lines += _table([_cells(client, now) for client in shown])
-    more = f"{len(odd) - len(shown):,} more are troubled, off or filling. " * (
-        odd[len(shown) :] != []
-    )
+    left_out = len(odd) - len(shown)
+    more = f"{left_out:,} more are troubled, off or filling. " if left_out else ""
     return [*lines, f"{more}{len(clients) - len(odd):,} are well; `--all` lists every one."]
 
 

@@ -182,7 +182,7 @@ class RankedLibrary:
             # Equal segments count once in a prefix, and each time in the titles' sizes.
             is_all = ranked.prefix_length == len(ranked)
             prefix_bytes = ranked.catalogue.size if is_all else ranked.prefix_bytes
-            titles, sizes = self._spans.within(prefix_bytes, self.pinned_titles, played)
+            titles, sizes = self._spans.unplayed(prefix_bytes, self.pinned_titles, played)
             pairs = zip(
                 titles[:_TITLES_NAMED].tolist(), sizes[:_TITLES_NAMED].tolist(), strict=True
             )

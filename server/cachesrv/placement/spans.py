@@ -30,13 +30,13 @@ class TitleSpans:
         size = self._sizes.item(at)
         return min(size, max(0, self._ends.item(at) - disk)), size
 
-    def within(
-        self, prefix_bytes: int, pinned: Set[int], but: Set[int]
+    def unplayed(
+        self, prefix_bytes: int, pinned: Set[int], played: Set[int]
     ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """The titles in that much of the top or pinned, less some, with sizes. Largest first."""
-        is_pinned, is_left_out = (
-            np.isin(self._titles, np.fromiter(x, np.int64)) for x in (pinned, but)
+        """Those that are pinned or in that much of the top, and their sizes. Largest first."""
+        is_pinned, is_played = (
+            np.isin(self._titles, np.fromiter(x, np.int64)) for x in (pinned, played)
         )
-        chosen = ((self._ends <= prefix_bytes) | is_pinned) & ~is_left_out
+        chosen = ((self._ends <= prefix_bytes) | is_pinned) & ~is_played
         order = self._largest_first[chosen[self._largest_first]]
         return self._titles[order], self._sizes[order]

@@ -128,8 +128,7 @@ class PlaysDatabase:
         """Only the server is the owner, and may set a damaged file aside."""
         self.path, self._is_owner = path, is_owner
 
-    @property
-    def is_made(self) -> bool:
+    def has_tables(self) -> bool:
         return bool(self.query("SELECT 1"))
 
     def query(self, sql: str) -> list[Any]:
@@ -141,7 +140,7 @@ class PlaysDatabase:
 
     def load(self) -> Changes:
         """All but the plays themselves."""
-        if self.is_made:
+        if self.has_tables():
             with self._connection() as database:
                 rows = database.execute
                 return Changes(

@@ -169,7 +169,7 @@ class PlayRecord:
             titles, sites = self._database.weighted(_weights(days, now, most), _weights(days, now))
             renditions = self._database.renditions_since(now - _RENDITION_SECONDS)
             ever_played = self._database.played_titles()
-            if not self._database.is_made:  # The next save makes it from the counts in memory.
+            if not self._database.has_tables():  # The next save makes them from the counts here.
                 return
             counts = {x: n for x, n in titles.items() if n > _FORGOTTEN and x != NO_TITLE}
             total, highest = sum(counts.values()), _highest(counts, counts)

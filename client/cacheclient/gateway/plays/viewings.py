@@ -148,15 +148,12 @@ class Viewings:
 
     def _viewing_for(self, reading: Reading, now: float) -> _Viewing:
         name, offset = reading.file.name, reading.position
-        whose, is_start = (
-            (reading.viewer, reading.title.key),
-            _is_start(reading.title, name, offset),
-        )
+        whose = reading.viewer, reading.title.key
         self._forget_old(now)
         title_name = reading.title.title.name  # After a rename, earlier ranges are of other files.
         known = [x for x in self._by_whose.get(whose, ()) if x.title.title.name == title_name]
         lacking = [each for each in known if not each.has(name, offset)]
-        if lacking or (known and not is_start):
+        if lacking or (known and not _is_start(reading.title, name, offset)):
             viewing = max(lacking or known, key=lambda x: (x.leads_to(name, offset), x.active_at))
             viewing.has_read_on |= viewing.leads_to(name, offset)
             viewing.title = reading.title  # A companion may have been added.

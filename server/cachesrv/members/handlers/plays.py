@@ -32,14 +32,12 @@ class PlaysHandler:
             return
         record, site, rows = self._record, self._room.roster.site(self._client), []
         when = record.moment(min(batch.seconds_ago, _LONGEST_AGO))
+        titles = self._ranked_library.catalogue.titles
         for played in batch.titles:
             known = record.titles.number_of(played.key)
             if title := known or self._ranked_library.title_number(played.name):
                 plays = played.plays
-                if (
-                    not known
-                    and self._ranked_library.catalogue.titles.name_of(played.name) != played.name
-                ):
+                if not known and titles.name_of(played.name) != played.name:
                     # The box could not tell the title, and has counted each of its files.
                     plays = self._by_file.new_plays(title, played.name, plays, time.monotonic())
                 figures = self._ranked_library.figures(self._client, title, plays, played.size)
