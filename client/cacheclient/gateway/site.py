@@ -65,7 +65,8 @@ class Site:
             self.store.claim, self._fingerprint, self._access.client, connection.replaced
         )
         with suppress(TimeoutError, StorageError):  # Without a disk, all stays in memory.
-            await asyncio.wait_for(asyncio.to_thread(claim), _LOADING_SECONDS)
+            async with asyncio.timeout(_LOADING_SECONDS):
+                await asyncio.to_thread(claim)
         self.catalogue.follow_disk()
         with self.plays.sending(connection):
             await self._supply.serve(connection)
@@ -77,7 +78,8 @@ class Site:
         store = open_store(cache)
         store.disk.logs_changes = True
         with suppress(TimeoutError, StorageError):
-            await asyncio.wait_for(refreshed(store), _LOADING_SECONDS)
+            async with asyncio.timeout(_LOADING_SECONDS):
+                await refreshed(store)
         earlier_parts, self._fingerprint, self.store = self._parts.pop_all(), fingerprint, store
         self.catalogue = LocalCatalogue(
             store, fingerprint, self._retry, lambda: self.on_catalogue_change()

@@ -92,7 +92,8 @@ class PlayReporter:
         closed = asyncio.wrap_future(self._thread.submit(self._log.close))
         self._thread.shutdown(wait=False)
         with suppress(TimeoutError):
-            await asyncio.wait_for(closed, _CLOSING_SECONDS)
+            async with asyncio.timeout(_CLOSING_SECONDS):
+                await closed
 
     def _step(self, now: float) -> None:
         self._log.add(played := self._viewings.take(now))
