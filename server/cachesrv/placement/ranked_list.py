@@ -1,5 +1,6 @@
 """The library's segments by rank. A client holds its share from the top, while its budget lasts."""
 
+from collections.abc import Iterator
 from fractions import Fraction
 from typing import Self
 
@@ -36,15 +37,8 @@ class RankedList(RankedSegments):
         self._by_disk: dict[int, Self] | None = {}  # None in a list that is for one disk.
         self.catalogue = catalogue
         self._table = table = catalogue.locations
-        numbers = self._numbers
         self.prefix_digest = table.set_digest(self._positions[:-1] < self.prefix_length)
-
-        records = np.empty(len(numbers), RECORD)
-        records["size"] = self.sizes
-        for at in range(0, len(numbers), _COPIED_AT_ONCE):
-            part = slice(at, at + _COPIED_AT_ONCE)
-            records["id"][part] = table.ids(numbers[part])
-        self.tree = BlockTree(with_rests(ranked_leaves(records)), earlier)
+        self.tree = BlockTree(with_rests(self._leaves()), earlier)
         lines = f"{self.whole_bytes} {self.prefix_bytes} {budget}"
         self.version = digest(self.tree.root + lines.encode())
 
@@ -84,3 +78,16 @@ class RankedList(RankedSegments):
             whole_bytes=self.whole_bytes,
             least_whole_bytes=Signed(self.forced_bytes if self._by_disk is None else -1),
         )
+
+    def _leaves(self) -> Iterator[bytes]:
+        """The same as `ranked_leaves` gives for the whole list."""
+        start = 0
+        while start < len(self):
+            part = slice(start, start + _COPIED_AT_ONCE)
+            records = np.empty(len(sizes := self.sizes[part]), RECORD)
+            records["id"], records["size"] = self._table.ids(self._numbers[part]), sizes
+            leaves = list(ranked_leaves(records))
+            if part.stop < len(self):
+                leaves.pop()  # It may go on in the next part.
+            start += sum(len(leaf) // RECORD.itemsize for leaf in leaves)
+            yield from leaves

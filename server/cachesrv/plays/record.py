@@ -6,6 +6,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from itertools import chain
 from math import inf
 from typing import Any, NamedTuple
 
@@ -106,8 +107,9 @@ class PlayRecord:
     def carry_over(self, titles: Mapping[int, float], sites: Mapping[str, float]) -> None:
         """Takes the faded counts that release 1.2 stored, which have no day."""
         age = self.clock.now().seconds
-        rows = [(NO_SITE, title, count) for title, count in titles.items()]
-        for site, title, count in rows + [(x, NO_TITLE, count) for x, count in sites.items()]:
+        of_titles = ((NO_SITE, title, count) for title, count in titles.items())
+        of_sites = ((site, NO_TITLE, count) for site, count in sites.items())
+        for site, title, count in chain(of_titles, of_sites):
             with self._lock:
                 self._unsaved.add((CARRIED_DAY, site, title), Figures(count), age)
                 self._count(site, title, count)

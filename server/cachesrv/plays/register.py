@@ -47,6 +47,11 @@ class TitleRegister:
         for name, number in numbers.items():
             if numbers.get((known := self.known[number]).name) != number:
                 self.known[number] = changed[number] = known._replace(name=name)
+            elif known.name is not name and known.name == name:
+                # Sharing the catalogue's objects saves over 100 bytes for each title.
+                date = files[name].stamp.mtime_ns if name in files else known.mtime_ns
+                date = date if date == known.mtime_ns else known.mtime_ns
+                self.known[number] = KnownTitle(known.key, name, date)
         by_name = self._numbers_by_name(unknown, set(numbers.values()))
         for name, key in unknown.items():
             if key in self._by_key:  # It equals another new one.

@@ -13,6 +13,7 @@ from cachesrv.library.catalogue import Catalogue, FileEntry
 from cachesrv.placement import holdings as holdings_module
 from cachesrv.placement.holdings import Holdings
 from cachesrv.placement.ranked_list import RankedList
+from codedcache.lists.ranked import ranked_leaves, records_of
 from codedcache.segments import Segment, digest, set_digest
 
 
@@ -41,6 +42,14 @@ def test_a_segment_takes_its_highest_rank_and_the_budget_cuts_the_list():
     assert [ranked.position(_segment(n).id) for n in (29, 9, 19, 0, 1)] == [0, 1, 2, 3, -1]
     assert (ranked.prefix_length, ranked.prefix_bytes) == (2, 40)
     assert ranked.prefix_digest == set_digest([_segment(29).id, _segment(9).id])
+
+
+@pytest.mark.parametrize("at_once", [257, 300, 1000, 3000])
+def test_a_list_that_is_built_in_parts_has_the_same_leaves(monkeypatch, at_once):
+    monkeypatch.setattr("cachesrv.placement.ranked_list._COPIED_AT_ONCE", at_once)
+    tree = _ranked(range(3000)).tree
+    whole = ranked_leaves(records_of(map(_segment, range(3000))))
+    assert [tree.blocks[name] for name in tree.leaves] == list(whole)
 
 
 @pytest.mark.parametrize("seed", range(5))
