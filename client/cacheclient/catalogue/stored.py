@@ -1,4 +1,11 @@
-"""The catalogue in a cache folder, and the step from one version to the next. It all blocks."""
+"""The catalogue in a cache folder, and the step from one version to the next. It all blocks.
+
+The file is a BlobStore, which one process at a time has open. It holds the blocks of the server's
+tree by their hashes, the sections and their indexes (sections.py), the earlier editions, and a
+description of the current version. An update writes only what has changed, and its last transaction
+replaces that description and deletes what the new version does not use. A missing or damaged index
+is made again from the leaves, and such a block is fetched again.
+"""
 
 import logging
 from collections.abc import Iterator, Set
