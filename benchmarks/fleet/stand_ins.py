@@ -219,7 +219,8 @@ class _StandIn:
                 shared.counts["lists held" if stated else "first lists held"] += 1
                 stated = known
             with suppress(TimeoutError):
-                await asyncio.wait_for(link.rest(), _RESYNC_SECONDS)
+                async with asyncio.timeout(_RESYNC_SECONDS):
+                    await link.rest()
 
     async def _place(self, link: _Link, ranked: RankedCopy, lacking: np.ndarray) -> None:
         root, places = ranked.summary.root, np.arange(len(ranked.records))
