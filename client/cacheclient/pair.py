@@ -99,6 +99,9 @@ async def _ask(invite: Invite, key: bytes, ask: Pair, timeout: float | None) -> 
         try:
             channel = await connect(invite, "pair", key=key)
             try:
+                if has_asked:
+                    # A server of 1.0 hangs up without its refusal if Pair comes along with Hello.
+                    await asyncio.wait([channel.closed], timeout=_PAUSE_SECONDS)
                 channel.send(ask)
                 has_asked = True
                 answer = await receive(channel)
