@@ -1,7 +1,7 @@
 """nginx at every site, with the most popular videos on its disk and a slice cache for the rest.
 
 Its link has no limit and no delay, and what it sends hardly depends on timing. Its runs therefore
-all go at once, and their results are stored for later.
+go at once, and their results are stored for later.
 """
 
 import json
@@ -79,14 +79,20 @@ def wire_bytes(scenarios: Sequence[Scenario], work: Path, stored: Path) -> list[
     stored.mkdir(exist_ok=True)
     paths = [stored / f"{_identity(scenario)}.json" for scenario in scenarios]
     missing = {path: each for path, each in zip(paths, scenarios, strict=True) if not path.exists()}
-    libraries = [Library.generate(work / "libraries", each.sizes) for each in missing.values()]
+    libraries = {
+        path: Library.generate(work / "libraries", each.sizes) for path, each in missing.items()
+    }
 
-    def measure_and_store(path: Path, library: Library) -> None:
-        sent = _measure(missing[path], library, work)
+    def measure_and_store(path: Path) -> None:
+        sent = _measure(missing[path], libraries[path], work)
         path.write_text(json.dumps({"wire_bytes": sent, "scenario": asdict(missing[path])}))
 
+    # What viewers who leave have read does depend on timing, so they get the machine to themselves.
+    leaving = [path for path, each in missing.items() if each.leaving]
+    staying = [path for path in missing if path not in leaving]
     with ThreadPoolExecutor(len(missing) or 1) as pool:
-        list(pool.map(measure_and_store, missing, libraries))
+        for batch in staying, leaving:
+            list(pool.map(measure_and_store, batch))
     return [json.loads(path.read_text())["wire_bytes"] for path in paths]
 
 
