@@ -87,7 +87,8 @@ def wire_bytes(scenarios: Sequence[Scenario], work: Path, stored: Path) -> list[
         sent = _measure(missing[path], libraries[path], work)
         path.write_text(json.dumps({"wire_bytes": sent, "scenario": asdict(missing[path])}))
 
-    # What viewers who leave have read does depend on timing, so they get the machine to themselves.
+    # On a busy machine, a viewer who leaves early has read less ahead, and nginx sends less.
+    # Fleets with such viewers therefore run after the others.
     leaving = [path for path, each in missing.items() if each.leaving]
     staying = [path for path in missing if path not in leaving]
     with ThreadPoolExecutor(len(missing) or 1) as pool:
